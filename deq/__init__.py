@@ -1,0 +1,74 @@
+"""Deep equilibrium models and bilevel optimisation for PyTorch."""
+
+from deq.backward.base import Backward
+from deq.backward.implicit import Implicit
+from deq.backward.jacobian_free import JacobianFree
+from deq.backward.phantom import Phantom
+from deq.backward.qnbo import QNBO
+from deq.backward.shine import SHINE
+from deq.backward.system import AdjointSystem
+from deq.backward.unrolled import Unrolled
+from deq.diagnostics.spectrum import nonlinear_radius, spectral_radius, spectrum_bounds
+from deq.layer import DEQ
+from deq.options import parse
+from deq.problems import Point, Problem
+from deq.solution import BackwardReport, ConvergenceError, Solution
+from deq.solve import fixed_point, minimize, root_find
+from deq.solvers.adjoint_broyden import AdjointBroyden
+from deq.solvers.anderson import Anderson
+from deq.solvers.base import Solver
+from deq.solvers.broyden import Broyden
+from deq.solvers.cg import CG
+from deq.solvers.gmres import GMRES
+from deq.solvers.lbfgs import LBFGS
+from deq.solvers.momentum import Chebyshev, GradientDescent, HeavyBall
+from deq.solvers.picard import Picard
+from deq.solvers.sobolev import Sobolev
+from deq.solvers.sr1 import SR1
+from deq.stabilizers import (
+    JacobianRegularizer,
+    correction_loss,
+    jacobian_penalty,
+    project_spectral_,
+)
+
+__all__ = [
+    "CG",
+    "DEQ",
+    "GMRES",
+    "LBFGS",
+    "QNBO",
+    "SHINE",
+    "SR1",
+    "AdjointBroyden",
+    "AdjointSystem",
+    "Anderson",
+    "Backward",
+    "BackwardReport",
+    "Broyden",
+    "Chebyshev",
+    "ConvergenceError",
+    "GradientDescent",
+    "HeavyBall",
+    "Implicit",
+    "JacobianFree",
+    "JacobianRegularizer",
+    "Phantom",
+    "Picard",
+    "Point",
+    "Problem",
+    "Sobolev",
+    "Solution",
+    "Solver",
+    "Unrolled",
+    "correction_loss",
+    "fixed_point",
+    "jacobian_penalty",
+    "minimize",
+    "nonlinear_radius",
+    "parse",
+    "project_spectral_",
+    "root_find",
+    "spectral_radius",
+    "spectrum_bounds",
+]

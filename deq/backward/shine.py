@@ -1,0 +1,68 @@
+"""SHINE: share the forward solver's inverse estimate."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+from torch import Tensor
+
+from deq.backward.base import Backward, check_refine
+from deq.backward.system import AdjointSystem
+from deq.options import check_number
+from deq.problems import norm, select
+from deq.solvers.base import Solver
+
+
+@dataclass(frozen=True)
+class SHINE(Backward):
+    """`u = Hᵀv`, with the `H ≈ A⁻¹` that the forward solver built (Ramzi et al., 2022).
+
+    Args:
+        fallback: Use `u = v` for a sample where `‖Hᵀv‖ > fallback · ‖v‖`. The authors use 1.8.
+            A sample whose estimate is not finite always falls back.
+        refine: Improve `u` by this many Broyden steps on `Aᵀu = v`, one product each, or by a
+            solver. Either starts from `Hᵀ`.
+
+    Examples:
+        >>> import deq, torch
+        >>> x = torch.ones(1, requires_grad=True)
+        >>> z = deq.fixed_point(lambda z: z / 2 + x, torch.zeros(1), backward=deq.SHINE()).value
+        >>> torch.autograd.grad(z, x)
+        (tensor([2.]),)
+    """
+
+    fallback: float | None = None
+    refine: int | Solver = 0
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        check_refine(self.refine)
+        if self.fallback is not None:
+            check_number("fallback", self.fallback)
+
+    @property
+    def needs_estimate(self) -> bool:
+        return True
+
+    @property
+    def needs_products(self) -> bool:
+        return self.refine != 0
+
+    def adjoint(self, v: Tensor, system: AdjointSystem) -> Tensor:
+        estimate = system.estimate
+        assert estimate is not None
+        u = estimate.apply_transposed(v)
+        length = norm(u)
+        trusted = length.isfinite()
+        if self.fallback is not None:
+            trusted = trusted & (length <= self.fallback * norm(v))
+        system.report.fell_back = system.problem.per_sample(~trusted)
+        u = select(trusted, u, v)
+        if self.refine == 0:
+            return u
+        preconditioner = (
+            lambda r: select(trusted, estimate.apply_transposed(r), r),
+            lambda r: select(trusted, estimate.apply(r), r),
+        )
+        start = u if system.guess is None else system.guess
+        return system.solve(self.refine, v, start, preconditioner)

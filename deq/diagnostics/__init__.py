@@ -1,0 +1,1 @@
+"""Measurements of a model's stability and of its gradients."""

@@ -1,0 +1,150 @@
+"""How strongly a cell contracts, and how well an objective is conditioned."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from deq.cell import SteadyCell, full_precision
+from deq.options import check_int
+from deq.problems import (
+    CellProblem,
+    FixedPointProblem,
+    MinimumProblem,
+    Operator,
+    norm,
+    unit,
+)
+from deq.solvers.history import History
+from deq.state import Layout
+
+
+def spectral_radius(
+    f: Callable[..., Any],
+    z: Any,
+    args: Sequence[Any] = (),
+    *,
+    steps: int = 30,
+    batched: bool = True,
+) -> Tensor:
+    """The largest `|λ|` of `J = ∂f/∂z` at `z`, for each sample. Below 1, `z` attracts.
+
+    It uses Arnoldi's method, which unlike the power method copes with complex pairs.
+
+    Args:
+        f: The cell, as for `fixed_point`.
+        z: Where to take the Jacobian, usually the solution.
+        args: Further arguments for `f`.
+        steps: The number of vector-Jacobian products.
+        batched: Whether axis 0 of the state indexes independent problems.
+
+    Examples:
+        >>> import deq, torch
+        >>> deq.spectral_radius(lambda z: z * torch.tensor([0.2, -0.7]), torch.zeros(1, 2))
+        tensor([0.7000])
+    """
+    problem, hessenberg = _project(FixedPointProblem, f, z, args, steps, batched)
+    square = hessenberg[:, :-1]
+    finite = square.isfinite().all(dim=(1, 2))
+    radius = torch.linalg.eigvals(square.nan_to_num(0, 0, 0)).abs().amax(dim=1)
+    return problem.per_sample(torch.where(finite, radius, torch.nan).to(problem.layout.dtype))
+
+
+def spectrum_bounds(
+    objective: Callable[..., Tensor], z: Any, args: Sequence[Any] = (), *, steps: int = 50
+) -> tuple[float, float]:
+    """Estimate the lowest and highest eigenvalue of the Hessian at `z`, over the whole batch.
+
+    These are the `bounds` of `GradientDescent`, `HeavyBall`, `Chebyshev` and `Sobolev`. Lanczos's
+    method approaches both from inside. The highest is raised by its error bound and 1%, since too
+    low a value diverges; too high a lowest value only slows the solver.
+
+    Examples:
+        >>> import deq, torch
+        >>> weights = torch.tensor([1.0, 2.0, 5.0])
+        >>> low, high = deq.spectrum_bounds(lambda z: (weights * z**2).sum() / 2, torch.zeros(3))
+        >>> round(low, 2), round(high, 2)
+        (1.0, 5.05)
+    """
+    _, hessenberg = _project(MinimumProblem, objective, z, args, steps, None)
+    if not hessenberg.isfinite().all():
+        raise ValueError("the objective's Hessian is not finite at z")
+    lowest, highest = torch.inf, 0.0
+    for matrix in hessenberg:
+        # Where the Krylov space ran out, the remaining rows are empty.
+        size = 1 + int(matrix.diagonal(-1)[:-1].count_nonzero())
+        values, vectors = torch.linalg.eigh(matrix[:size, :size])
+        error = (matrix[size, size - 1] * vectors[-1, -1]).abs()
+        lowest, highest = min(lowest, float(values[0])), max(highest, float(values[-1] + error))
+    if lowest <= 0:
+        raise ValueError(f"the objective is not strongly convex at z: eigenvalue {lowest:.3g}")
+    return lowest, 1.01 * highest
+
+
+@torch.no_grad()
+def nonlinear_radius(
+    f: Callable[..., Any],
+    z: Any,
+    args: Sequence[Any] = (),
+    *,
+    steps: int = 100,
+    batched: bool = True,
+) -> Tensor:
+    """The non-linear power method of the SHINE paper (table E.1), for each sample.
+
+    It repeats `z ← f(z) / ‖f(z)‖` from a random unit vector shaped like `z`, and returns the last
+    `‖f(z)‖`. For a linear `f` that is the spectral radius. For a cell that ends in a normalisation
+    it mostly measures the size of the output, so judge stability by `spectral_radius`.
+
+    Examples:
+        >>> import deq, torch
+        >>> deq.nonlinear_radius(lambda z: z * torch.tensor([0.2, -0.7]), torch.zeros(1, 2))
+        tensor([0.7000])
+    """
+    check_int("steps", steps, 1)
+    layout = Layout(z, batched, "z")
+    cell = SteadyCell(f, tuple(args), layout.device)
+    image = _random_like(layout.flatten(z))
+    with cell.hold(traceless=True):
+        for _ in range(steps):
+            image = layout.flatten(cell(layout.unflatten(unit(image))), "the result of f")
+    return norm(image) if batched else norm(image)[0]
+
+
+def _random_like(matrix: Tensor) -> Tensor:
+    """The same start for every sample and call, without touching the caller's random stream."""
+    row = torch.randn(matrix.shape[1], generator=torch.Generator().manual_seed(0), device="cpu")
+    return row.to(matrix).expand_as(matrix)
+
+
+@torch.no_grad()
+def _project(
+    kind: type[CellProblem],
+    f: Callable[..., Any],
+    z: Any,
+    args: Sequence[Any],
+    steps: int,
+    batched: bool | None,
+) -> tuple[CellProblem, Tensor]:
+    """The Hessenberg matrix of the cell's `Jᵀ`, or of the objective's Hessian."""
+    check_int("steps", steps, 1)
+    cell = SteadyCell(f, tuple(args), Layout(z, False, "z").device, kind.function)
+    with cell.hold(traceless=True), full_precision(cell.device):
+        problem = kind(cell, z, batched)
+        point, transposed = problem.linearize(problem.start(z).z)
+        if kind is MinimumProblem:
+            return problem, _arnoldi(transposed, _random_like(point.z), steps)
+        return problem, _arnoldi(lambda v: v - transposed(v), _random_like(point.z), steps)
+
+
+def _arnoldi(apply: Operator, start: Tensor, steps: int) -> Tensor:
+    steps = min(steps, start.shape[1])
+    basis = History(start, steps + 1)
+    basis.put(0, unit(start))
+    hessenberg = start.new_zeros((len(start), steps + 1, steps), dtype=basis.small)
+    for k in range(steps):
+        hessenberg[:, : k + 2, k] = basis.orthonormalize(k + 1, apply(basis[k]))
+    return hessenberg

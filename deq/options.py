@@ -1,0 +1,108 @@
+"""Solvers and backward methods as values: their checks, and their spelling as text."""
+
+from __future__ import annotations
+
+import ast
+import dataclasses
+import difflib
+import math
+import numbers
+from collections.abc import Iterable
+from typing import Any, ClassVar
+
+
+def nearest(word: str, choices: Iterable[str]) -> str:
+    """Return the choice that is spelled most like `word`."""
+    by_lower = {choice.lower(): choice for choice in choices}
+    return by_lower[difflib.get_close_matches(word.lower(), by_lower, n=1, cutoff=0)[0]]
+
+
+def check_int(name: str, value: object, minimum: int) -> None:
+    """Raise unless `value` is an integer of at least `minimum`."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral):
+        raise TypeError(f"{name} must be an integer, got {value!r}")
+    if int(value) < minimum:
+        raise ValueError(f"{name} must be at least {minimum}, got {value}")
+
+
+def check_number(name: str, value: object, *, zero: bool = False) -> None:
+    """Raise unless `value` is a finite number above zero, or also zero if `zero`."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Real):
+        raise TypeError(f"{name} must be a number, got {value!r}")
+    if not math.isfinite(value) or float(value) < 0 or (value == 0 and not zero):
+        wanted = "zero or positive" if zero else "positive"
+        raise ValueError(f"{name} must be finite and {wanted}, got {value}")
+
+
+def _key(name: str) -> str:
+    return name.replace("_", "").replace("-", "").lower()
+
+
+@dataclasses.dataclass(frozen=True)
+class Option:
+    """An immutable choice whose `repr` is read back by `parse`."""
+
+    _known: ClassVar[dict[str, type[Option]]] = {}
+
+    def __init_subclass__(cls, *, abstract: bool = False) -> None:
+        if not abstract:
+            Option._known.setdefault(_key(cls.__name__), cls)
+
+    def __post_init__(self) -> None:
+        for field in dataclasses.fields(self):
+            value = getattr(self, field.name)
+            if isinstance(field.default, bool) and not isinstance(value, bool):
+                raise TypeError(f"{field.name} must be True or False, got {value!r}")
+
+
+def parse(text: str, base: type = Option, **defaults: Any) -> Any:
+    """Read a solver or backward method from its Python spelling.
+
+    Nothing is evaluated or imported: a name can only be that of a solver or backward class that
+    is already defined, yours included. Case and empty brackets don't matter.
+
+    Args:
+        text: For example `"SHINE(fallback=1.8, refine=GMRES(max_steps=4))"`.
+        base: Accept only subclasses of this, such as `deq.Solver`.
+        **defaults: Values for the arguments that `text` leaves out.
+
+    Examples:
+        >>> import deq
+        >>> deq.parse("shine(refine=2)") == deq.SHINE(refine=2)
+        True
+    """
+    name, bracket, rest = text.strip().partition("(")
+    try:
+        node = ast.parse(name.replace("-", "_") + bracket + rest, mode="eval").body
+    except (SyntaxError, ValueError):
+        raise ValueError(f"cannot read {text!r}: write it like Broyden(max_steps=18)") from None
+    return _build(node, base, defaults)
+
+
+def _build(node: ast.expr, base: type, defaults: dict[str, Any]) -> Any:
+    call = node if isinstance(node, ast.Call) else ast.Call(node, [], [])
+    name = ast.unparse(call.func).removeprefix("deq.")
+    known = {key: cls for key, cls in Option._known.items() if issubclass(cls, base)}
+    if _key(name) not in known:
+        names = [cls.__name__ for cls in known.values()]
+        raise ValueError(f"unknown name {name!r}; did you mean {nearest(name, names)}?")
+    cls = known[_key(name)]
+    fields = [field.name for field in dataclasses.fields(cls)]
+    keywords = {str(keyword.arg): _value(keyword.value) for keyword in call.keywords}
+    for keyword in keywords:
+        if keyword not in fields:
+            hint = f"did you mean {nearest(keyword, fields)}?" if fields else "it takes none"
+            raise ValueError(f"{cls.__name__} has no argument {keyword!r}; {hint}")
+    return cls(*map(_value, call.args), **(defaults | keywords))
+
+
+def _value(node: ast.expr) -> Any:
+    yaml_words = {"true": True, "false": False, "null": None, "none": None}
+    if isinstance(node, ast.Name) and node.id in yaml_words:
+        return yaml_words[node.id]
+    if isinstance(node, ast.Call | ast.Name):
+        return _build(node, Option, {})
+    try:
+        return ast.literal_eval(node)
+    except ValueError:
+        raise ValueError(f"{ast.unparse(node)!r} is not a plain value") from None

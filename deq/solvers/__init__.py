@@ -1,0 +1,1 @@
+"""Solvers: one file for each method, and the loop that they share."""

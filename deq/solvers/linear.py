@@ -1,0 +1,42 @@
+"""The linear system of the backward pass, as a problem for any solver."""
+
+from __future__ import annotations
+
+import torch
+from torch import Tensor
+
+from deq.problems import Operator, Point, Problem, norm
+
+
+class LinearProblem(Problem):
+    """`r(u) = b − A u`, relative to `‖b‖`, where `apply` multiplies by `A`."""
+
+    kind = "linear"
+
+    def __init__(
+        self,
+        apply: Operator,
+        apply_transposed: Operator,
+        b: Tensor,
+        preconditioner: tuple[Operator, Operator] | None = None,
+        symmetric: bool = False,
+    ) -> None:
+        self.apply, self.apply_transposed, self.b = apply, apply_transposed, b
+        self.symmetric = symmetric
+        self._scale = norm(b)
+        if preconditioner is not None:
+            self.preconditioner = preconditioner
+
+    def start(self, u: Tensor | None) -> Point:
+        """The first point: at `u`, or at zero, which needs no product."""
+        return self.point(torch.zeros_like(self.b), self.b) if u is None else self.evaluate(u)
+
+    def point(self, u: Tensor, r: Tensor) -> Point:
+        """The point for an iterate whose residual is already known."""
+        return Point(u, r, norm(r), self._scale)
+
+    def evaluate(self, z: Tensor) -> Point:
+        return self.point(z, self.b - self.apply(z))
+
+    def linearize(self, z: Tensor) -> tuple[Point, Operator]:
+        return self.evaluate(z), self.apply_transposed

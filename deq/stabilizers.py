@@ -1,0 +1,183 @@
+"""Losses and constraints that keep an equilibrium easy to find."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from deq.cell import SteadyCell, full_precision
+from deq.options import check_int, check_number
+from deq.problems import pull_back
+from deq.solution import Solution
+from deq.state import Layout
+
+
+def jacobian_penalty(
+    f: Callable[..., Any], z: Any, args: Sequence[Any] = (), *, probes: int = 1
+) -> Tensor:
+    """Hutchinson's estimate of `‖J‖²_F / n`, averaged over the batch, for `J = ∂f/∂z` at `z`.
+
+    Added to the loss, it makes fixed points quicker to find (Bai, Koltun and Kolter, 2021). `z`
+    is held constant, and running statistics don't move.
+
+    Args:
+        f: The cell, as for `fixed_point`.
+        z: Where to take the Jacobian, usually the solution.
+        args: Further arguments for `f`.
+        probes: The number of random sign vectors to average over.
+
+    Examples:
+        >>> import deq, torch
+        >>> deq.jacobian_penalty(lambda z: z / 2, torch.zeros(4, 3))
+        tensor(0.2500)
+    """
+    check_int("probes", probes, 1)
+    layout, differentiable = Layout(z, batched=False), torch.is_grad_enabled()
+    flat = layout.flatten(z).detach().requires_grad_()
+    cell = SteadyCell(f, tuple(args), layout.device)
+    with torch.enable_grad(), cell.hold():
+        image = layout.flatten(cell(layout.unflatten(flat, copy=True)), "the result of f")
+    total = flat.new_zeros(())
+    for _ in range(probes):
+        signs = torch.randint_like(image, 2) * 2 - 1
+        total = total + pull_back(image, flat, signs, differentiable).square().sum()
+    return total / (probes * max(flat.numel(), 1))
+
+
+@dataclass(frozen=True)
+class JacobianRegularizer:
+    """`jacobian_penalty` with a weight, on a share of the training steps.
+
+    Args:
+        weight: What to multiply the penalty by.
+        frequency: The share of steps that pay it. They are evenly spaced rather than drawn, so
+            that all ranks agree.
+        probes: As in `jacobian_penalty`.
+
+    Examples:
+        >>> import deq, torch
+        >>> regularizer = deq.JacobianRegularizer(weight=2.0, frequency=0.5)
+        >>> [float(regularizer(lambda z: z / 2, torch.zeros(4, 3), step=k)) for k in range(4)]
+        [0.0, 0.5, 0.0, 0.5]
+    """
+
+    weight: float = 1.0
+    frequency: float = 1.0
+    probes: int = 1
+
+    def __post_init__(self) -> None:
+        check_number("weight", self.weight, zero=True)
+        check_number("frequency", self.frequency, zero=True)
+        check_int("probes", self.probes, 1)
+        if self.frequency > 1:
+            raise ValueError(f"frequency is a share of the steps, at most 1; got {self.frequency}")
+
+    def __call__(
+        self, f: Callable[..., Any], z: Any, args: Sequence[Any] = (), *, step: int
+    ) -> Tensor:
+        """The term to add to the loss at training step `step`."""
+        due = math.floor((step + 1) * self.frequency) > math.floor(step * self.frequency)
+        if not due or not self.weight:
+            return torch.zeros((), device=Layout(z, batched=False).device)
+        return self.weight * jacobian_penalty(f, z, args, probes=self.probes)
+
+
+def correction_loss(
+    solution: Solution, loss: Callable[[Any], Tensor], *, decay: float = 0.8
+) -> Tensor:
+    """Fixed-point correction (Bai et al., 2022): the loss on a solve's intermediate iterates.
+
+    The latest iterate has the weight `decay`, the one before `decay²`, and so on. Add the result
+    to the loss on `solution.value`. `loss` leaves running statistics as they are.
+
+    Examples:
+        >>> import deq, torch
+        >>> layer = deq.DEQ(lambda z, x: z / 2 + x, deq.Picard())
+        >>> solution = layer.solve(torch.ones(1), iterates=(1, 2))
+        >>> deq.correction_loss(solution, torch.sum, decay=0.5)
+        tensor(1.)
+    """
+    check_number("decay", decay)
+    if not solution.iterates:
+        raise ValueError("the solution has no iterates; solve with iterates=(4, 8), for example")
+    device = solution.residual.device
+    total = torch.zeros((), device=device)
+    for z in solution.iterates:
+        cell = SteadyCell(loss, (), device, "loss")
+        with cell.hold():
+            total = decay * (total + cell(z))
+    return total
+
+
+@torch.no_grad()
+def project_spectral_(
+    module: nn.Module, radius: float = 0.99, *, input_size: Sequence[int] | None = None
+) -> None:
+    """Bring the operator norm of a linear or convolutional layer down to `radius`, in place.
+
+    Call it after each optimiser step. A weight that is inside the ball stays as it is. For a
+    linear layer this is the exact projection: singular values are clipped. For a convolution they
+    are clipped at each frequency (Sedghi, Gupta and Long, 2019), the kernel is cut back to its
+    size, and what that adds to the norm is scaled away. So the bound holds, though the result is
+    only near the projection.
+
+    Args:
+        module: An `nn.Linear` or `nn.Conv1d`, `2d` or `3d`, with or without weight norm.
+        radius: The largest singular value to allow.
+        input_size: For a convolution, the spatial size of its input.
+
+    Examples:
+        >>> import deq, torch
+        >>> linear = torch.nn.Linear(8, 8)
+        >>> deq.project_spectral_(linear, 0.5)
+        >>> round(torch.linalg.matrix_norm(linear.weight, 2).item(), 4)
+        0.5
+    """
+    check_number("radius", radius)
+    if not isinstance(module, nn.Linear | nn.Conv1d | nn.Conv2d | nn.Conv3d):
+        raise TypeError(f"module must be a Linear or a convolution, got {type(module).__name__}")
+    if "weight_v" in module._parameters or "weight_orig" in module._parameters:
+        raise ValueError("module's weight is set by a hook; use torch.nn.utils.parametrizations")
+    weight = module.weight
+    with full_precision(weight.device):
+        work = weight.to(torch.promote_types(weight.dtype, torch.float32))
+        if isinstance(module, nn.Linear):
+            work = work - _excess(work, radius)
+        else:
+            work = _project_kernel(module, work, radius, input_size)
+    if nn.utils.parametrize.is_parametrized(module, "weight"):
+        module.weight = work.to(weight.dtype)
+    else:
+        weight.copy_(work)
+
+
+def _excess(matrices: Tensor, radius: float) -> Tensor:
+    u, singular, vh = torch.linalg.svd(matrices, full_matrices=False)
+    return (u * (singular - radius).clamp(min=0).unsqueeze(-2)) @ vh
+
+
+def _project_kernel(
+    conv: nn.Conv1d | nn.Conv2d | nn.Conv3d,
+    kernel: Tensor,
+    radius: float,
+    input_size: Sequence[int] | None,
+) -> Tensor:
+    axes = tuple(range(len(conv.kernel_size)))
+    if input_size is None or len(input_size) != len(axes):
+        raise ValueError(f"input_size must give the {len(axes)} spatial sizes of the input")
+    if conv.padding_mode not in ("zeros", "circular") or set(conv.dilation) != {1}:
+        raise ValueError("module must have zero or circular padding, and no dilation")
+    # With zero padding the layer is part of a circular convolution on a larger grid.
+    margin = conv.padding_mode == "zeros"
+    grid = [max(n + margin * (k - 1), k) for n, k in zip(input_size, conv.kernel_size)]
+    taps = kernel.unflatten(0, (conv.groups, -1)).movedim((0, 1, 2), (-3, -2, -1))
+    excess = _excess(torch.fft.rfftn(taps, grid, axes), radius)
+    taps = taps - torch.fft.irfftn(excess, grid, axes)[tuple(map(slice, conv.kernel_size))]
+    largest = torch.linalg.matrix_norm(torch.fft.rfftn(taps, grid, axes), 2).amax()
+    taps = taps * (radius / largest).clamp(max=1)
+    return taps.movedim((-3, -2, -1), (0, 1, 2)).reshape(kernel.shape)

@@ -1,0 +1,142 @@
+"""Nested tensors as one `(batch, n)` matrix, and back."""
+
+from __future__ import annotations
+
+import functools
+import math
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+_CHANNELS_LAST = {4: torch.channels_last, 5: torch.channels_last_3d}
+
+
+def walk(tree: Any, path: str = "") -> Iterator[tuple[str, Any]]:
+    """Yield each leaf of nested tuples, lists and dicts, with the indexing that reaches it."""
+    if isinstance(tree, Mapping | tuple | list):
+        for key, child in tree.items() if isinstance(tree, Mapping) else enumerate(tree):
+            yield from walk(child, f"{path}[{key!r}]")
+    else:
+        yield path, tree
+
+
+def tree_map(fn: Callable[[Any], Any], tree: Any) -> Any:
+    """Apply `fn` to each leaf, keeping the containers."""
+    if isinstance(tree, Mapping):
+        return {key: tree_map(fn, child) for key, child in tree.items()}
+    if isinstance(tree, tuple | list):
+        children = [tree_map(fn, child) for child in tree]
+        return type(tree)(*children) if hasattr(tree, "_fields") else type(tree)(children)
+    return fn(tree)
+
+
+@dataclass(frozen=True)
+class _Leaf:
+    shape: tuple[int, ...]
+    dtype: torch.dtype
+    channels_last: bool = False
+
+    @classmethod
+    def of(cls, tensor: Tensor) -> _Leaf:
+        form = _CHANNELS_LAST.get(tensor.ndim)
+        last = form is not None and tensor.is_contiguous(memory_format=form)
+        return cls(tuple(tensor.shape), tensor.dtype, last and not tensor.is_contiguous())
+
+    def __repr__(self) -> str:
+        return f"Tensor{self.shape}"
+
+    def width(self, batched: bool) -> int:
+        return math.prod(self.shape[batched:]) * (2 if self.dtype.is_complex else 1)
+
+    def to_rows(self, tensor: Tensor, batched: bool) -> Tensor:
+        if self.channels_last:
+            tensor = tensor.movedim(1, -1)
+        if self.dtype.is_complex:
+            tensor = torch.view_as_real(tensor.to(self.dtype).resolve_conj())
+        return tensor.reshape(self.shape[0] if batched else 1, self.width(batched))
+
+    def from_rows(self, rows: Tensor, copy: bool) -> Tensor:
+        shape = self.shape
+        if self.channels_last:
+            shape = (shape[0], *shape[2:], shape[1])
+        if self.dtype.is_complex:
+            tensor = torch.complex(*rows.reshape(*shape, 2).unbind(-1)).to(self.dtype)
+        else:
+            tensor = rows.reshape(shape)
+            tensor = tensor.to(self.dtype, copy=copy, memory_format=torch.contiguous_format)
+        return tensor.movedim(-1, 1) if self.channels_last else tensor
+
+
+def _describe(tree: Any) -> str:
+    return repr(tree_map(lambda x: _Leaf.of(x) if isinstance(x, Tensor) else type(x), tree))
+
+
+def _same_containers(a: Any, b: Any) -> bool:
+    if isinstance(a, Mapping):
+        keys = isinstance(b, Mapping) and a.keys() == b.keys()
+        return keys and all(_same_containers(a[key], b[key]) for key in a)
+    if isinstance(a, tuple | list):
+        alike = isinstance(b, tuple if isinstance(a, tuple) else list) and len(a) == len(b)
+        return alike and all(map(_same_containers, a, b))
+    return isinstance(b, Tensor) and tuple(b.shape) == a.shape
+
+
+class Layout:
+    """How a state maps to the matrix that solvers work on: one row for each independent problem.
+
+    The matrix is at least float32, and keeps channels-last tensors in their memory order.
+    """
+
+    def __init__(self, state: Any, batched: bool, name: str = "z0") -> None:
+        leaves = dict(walk(state, name))
+        if not leaves:
+            raise ValueError(f"{name} holds no tensor")
+        first_path, first = next(iter(leaves.items()))
+        for path, leaf in leaves.items():
+            if not isinstance(leaf, Tensor):
+                raise TypeError(f"{path} must be a tensor, got {type(leaf).__name__}")
+            if not (leaf.is_floating_point() or leaf.is_complex()):
+                raise TypeError(f"{path} must be floating point, got {leaf.dtype}")
+            if leaf.device != first.device:
+                raise ValueError(f"{path} is on {leaf.device}, but {first_path} on {first.device}")
+            if batched and leaf.ndim == 0:
+                raise ValueError(f"{path} has no batch axis; pass batched=False for one problem")
+            if batched and leaf.shape[0] != first.shape[0]:
+                raise ValueError(
+                    f"{path} has batch size {leaf.shape[0]}, but {first_path} has "
+                    f"{first.shape[0]}; pass batched=False if axis 0 is not a batch"
+                )
+        self.batched = batched
+        self.batch: int = first.shape[0] if batched else 1
+        self.device: torch.device = first.device
+        self._tree = tree_map(_Leaf.of, state)
+        self._leaves: dict[str, _Leaf] = dict(walk(self._tree))
+        dtypes = (leaf.dtype.to_real() for leaf in self._leaves.values())
+        self.dtype: torch.dtype = functools.reduce(torch.promote_types, dtypes, torch.float32)
+
+    def flatten(self, state: Any, what: str = "the state") -> Tensor:
+        """Return the matrix for `state`, which may share its memory."""
+        if not _same_containers(self._tree, state):
+            raise ValueError(f"{what} is {_describe(state)}, but z0 is {self._tree!r}")
+        given = dict(walk(state))
+        parts = []
+        for path, leaf in self._leaves.items():
+            tensor = given[path]
+            needed = torch.promote_types(tensor.dtype, self.dtype)
+            if needed.to_real() != self.dtype or tensor.is_complex() > leaf.dtype.is_complex:
+                raise TypeError(
+                    f"{what} is {tensor.dtype}, but z0{path} is {leaf.dtype}; convert z0"
+                )
+            parts.append(leaf.to_rows(tensor, self.batched))
+        return (parts[0] if len(parts) == 1 else torch.cat(parts, dim=1)).to(self.dtype)
+
+    def unflatten(self, matrix: Tensor, copy: bool = False) -> Any:
+        """Return the state for `matrix`. A lone tensor shares its memory unless `copy`."""
+        leaves = self._leaves.values()
+        if len(leaves) == 1:
+            return tree_map(lambda leaf: leaf.from_rows(matrix, copy), self._tree)
+        parts = iter(matrix.split([leaf.width(self.batched) for leaf in leaves], dim=1))
+        return tree_map(lambda leaf: leaf.from_rows(next(parts), True), self._tree)
