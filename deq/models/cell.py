@@ -1,0 +1,106 @@
+"""The function whose fixed point an MDEQ finds."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+from torch import Tensor, nn
+from torch.nn.functional import interpolate
+from torch.nn.utils.parametrizations import weight_norm
+
+from deq.models.config import MDEQConfig
+
+
+def conv(inputs: int, outputs: int, size: int, stride: int = 1, bias: bool = False) -> nn.Conv2d:
+    """A convolution that keeps the map's size, stride aside, with MDEQ's small initial weights."""
+    layer = nn.Conv2d(inputs, outputs, size, stride, padding=size // 2, bias=bias)
+    for parameter in layer.parameters():
+        nn.init.normal_(parameter, std=0.01)
+    return layer
+
+
+def _normed_conv(inputs: int, outputs: int, size: int) -> nn.Module:
+    return weight_norm(nn.Conv2d(inputs, outputs, size, padding=size // 2, bias=False))
+
+
+class Block(nn.Module):
+    """The residual block of one scale."""
+
+    def __init__(self, width: int, config: MDEQConfig) -> None:
+        super().__init__()
+        inner = width * config.expansion
+        self.conv1, self.conv2 = _normed_conv(width, inner, 3), _normed_conv(inner, width, 3)
+        self.norm1, self.norm2, self.norm3 = (
+            nn.GroupNorm(config.groups, channels, affine=config.block_affine)
+            for channels in (inner, width, width)
+        )
+        self.dropout = nn.Dropout2d(config.dropout)
+
+    def forward(self, z: Tensor, injection: Tensor | None) -> Tensor:
+        h = self.dropout(self.conv2(self.norm1(self.conv1(z)).relu_()))
+        if injection is not None:
+            h = h + injection
+        return self.norm3(self.norm2(h).add_(z).relu_())
+
+
+def _transfer(source: int, target: int, config: MDEQConfig) -> nn.Sequential:
+    """Bring scale `source` to the channels of `target`, and to its size if that is smaller."""
+    inputs, outputs = config.channels[source], config.channels[target]
+
+    def norm(channels: int) -> nn.GroupNorm:
+        return nn.GroupNorm(config.groups, channels, affine=config.fuse_affine)
+
+    if source > target:
+        return nn.Sequential(conv(inputs, outputs, 1), norm(outputs))
+    layers: list[nn.Module] = []
+    for _ in range(target - source - 1):
+        layers += [conv(inputs, inputs, 3, stride=2), norm(inputs), nn.ReLU(inplace=True)]
+    return nn.Sequential(*layers, conv(inputs, outputs, 3, stride=2), norm(outputs))
+
+
+class Fusion(nn.Module):
+    """Sums all scales at the size of one, and projects the sum."""
+
+    def __init__(self, scale: int, config: MDEQConfig) -> None:
+        super().__init__()
+        self.scale, width = scale, config.channels[scale]
+        others = (source for source in range(len(config.channels)) if source != scale)
+        self.sources = nn.ModuleDict({str(j): _transfer(j, scale, config) for j in others})
+        self.conv = _normed_conv(width, width, 1)
+        self.norm = nn.GroupNorm(config.groups // 2, width, affine=config.post_affine)
+
+    def forward(self, blocks: Sequence[Tensor]) -> Tensor:
+        total = None
+        # From the coarsest up, so that only one upsampling is at full size.
+        for source in reversed(range(len(blocks))):
+            term = blocks[source]
+            if source != self.scale:
+                term = self.sources[str(source)](term)
+            if total is None:
+                total = term
+            elif source >= self.scale:
+                total = _upsample(total, term).add_(term)
+            else:
+                total = total + term
+        assert total is not None
+        return self.norm(self.conv(total.relu() if len(blocks) == 1 else total.relu_()))
+
+
+def _upsample(coarse: Tensor, like: Tensor) -> Tensor:
+    fine = interpolate(coarse, scale_factor=2.0, mode="nearest")
+    if fine.shape[2:] != like.shape[2:]:  # an odd size was rounded up on the way down
+        fine = fine[:, :, : like.shape[2], : like.shape[3]].clone()
+    return fine
+
+
+class MultiscaleCell(nn.Module):
+    """A residual block on each scale, then an exchange between all scales."""
+
+    def __init__(self, config: MDEQConfig) -> None:
+        super().__init__()
+        self.blocks = nn.ModuleList(Block(width, config) for width in config.channels)
+        self.fusions = nn.ModuleList(Fusion(i, config) for i in range(len(config.channels)))
+
+    def forward(self, z: Sequence[Tensor], injection: Tensor) -> tuple[Tensor, ...]:
+        blocks = [block(z[i], None if i else injection) for i, block in enumerate(self.blocks)]
+        return tuple(fusion(blocks) for fusion in self.fusions)

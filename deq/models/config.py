@@ -1,0 +1,60 @@
+"""The size and shape of a multiscale DEQ."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+from deq.options import check_int, check_number
+
+
+@dataclass(frozen=True)
+class MDEQConfig:
+    """The architecture.
+
+    Args:
+        channels: Channels of each scale, finest first; each scale halves the height and width.
+        expansion: How many times wider the inside of a residual block is.
+        head_channels: Bottleneck width of the head, for each scale.
+        final_channels: Features before the classifier.
+        groups: GroupNorm groups.
+        downsamples: How often the stem halves the image: 0, 1 or 2.
+        dropout: Share of channels to drop in each block, with one mask for a whole solve.
+        block_affine: Whether the blocks' GroupNorms have a weight and bias.
+        fuse_affine: The same for the GroupNorms between scales.
+        post_affine: The same for the last GroupNorm of each scale.
+    """
+
+    channels: tuple[int, ...] = (16, 16)
+    expansion: int = 2
+    head_channels: tuple[int, ...] = (8, 16)
+    final_channels: int = 128
+    groups: int = 4
+    downsamples: int = 0
+    dropout: float = 0.0
+    block_affine: bool = True
+    fuse_affine: bool = True
+    post_affine: bool = True
+
+    def __post_init__(self) -> None:
+        for name in ("channels", "head_channels"):
+            object.__setattr__(self, name, tuple(getattr(self, name)))
+            for width in getattr(self, name):
+                check_int(f"each of {name}", width, 1)
+        check_int("expansion", self.expansion, 1)
+        check_int("final_channels", self.final_channels, 1)
+        check_int("groups", self.groups, 2)
+        check_number("dropout", self.dropout, zero=True)
+        if self.dropout >= 1:
+            raise ValueError(f"dropout must be below 1, got {self.dropout}")
+        if self.downsamples not in (0, 1, 2):
+            raise ValueError(f"downsamples must be 0, 1 or 2, got {self.downsamples}")
+        if not self.channels or len(self.head_channels) != len(self.channels):
+            raise ValueError(
+                f"channels {list(self.channels)} and head_channels {list(self.head_channels)} "
+                "must each have one entry for every scale"
+            )
+        if any(c % self.groups or c % (self.groups // 2) for c in self.channels):
+            raise ValueError(
+                f"channels {list(self.channels)} must be multiples of groups ({self.groups}) "
+                "and of half that"
+            )

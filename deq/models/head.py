@@ -1,0 +1,65 @@
+"""The layers of an MDEQ before and after the equilibrium."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from itertools import pairwise
+
+from torch import Tensor, nn
+
+from deq.models.cell import conv
+from deq.models.config import MDEQConfig
+
+
+def _unit(inputs: int, outputs: int, size: int, stride: int = 1, bias: bool = False) -> nn.Module:
+    layer = conv(inputs, outputs, size, stride, bias)
+    return nn.Sequential(layer, nn.BatchNorm2d(outputs), nn.ReLU(inplace=True))
+
+
+def stem(in_chans: int, config: MDEQConfig) -> nn.Sequential:
+    """From the image to the injection into the finest scale."""
+    width = config.channels[0]
+    units = [
+        _unit(in_chans, width, 3, stride=2 if config.downsamples >= 1 else 1),
+        _unit(width, width, 3, stride=2 if config.downsamples >= 2 else 1),
+    ]
+    if config.downsamples or len(config.channels) > 2:
+        units.append(_unit(width, width, 1))
+    return nn.Sequential(*units)
+
+
+class Bottleneck(nn.Module):
+    """ResNet's bottleneck, to four times `width` channels."""
+
+    def __init__(self, inputs: int, width: int) -> None:
+        super().__init__()
+        self.conv1, self.norm1 = conv(inputs, width, 1), nn.BatchNorm2d(width, affine=False)
+        self.conv2, self.norm2 = conv(width, width, 3), nn.BatchNorm2d(width, affine=False)
+        self.conv3, self.norm3 = conv(width, 4 * width, 1), nn.BatchNorm2d(4 * width, affine=False)
+        self.shortcut: nn.Module = nn.Identity()
+        if inputs != 4 * width:
+            self.shortcut = nn.Sequential(conv(inputs, 4 * width, 1), nn.BatchNorm2d(4 * width))
+
+    def forward(self, x: Tensor) -> Tensor:
+        h = self.norm1(self.conv1(x)).relu_()
+        h = self.norm2(self.conv2(h)).relu_()
+        return (self.norm3(self.conv3(h)) + self.shortcut(x)).relu_()
+
+
+class Neck(nn.Module):
+    """Merges the scales, from fine to coarse, into one map of features."""
+
+    def __init__(self, config: MDEQConfig) -> None:
+        super().__init__()
+        widths = config.head_channels
+        self.bottlenecks = nn.ModuleList(map(Bottleneck, config.channels, widths))
+        self.downs = nn.ModuleList(
+            _unit(4 * a, 4 * b, 3, 2, bias=True) for a, b in pairwise(widths)
+        )
+        self.final = _unit(4 * widths[-1], config.final_channels, 1, bias=True)
+
+    def forward(self, state: Sequence[Tensor]) -> Tensor:
+        y = self.bottlenecks[0](state[0])
+        for i, down in enumerate(self.downs, start=1):
+            y = self.bottlenecks[i](state[i]) + down(y)
+        return self.final(y)

@@ -1,0 +1,140 @@
+"""The multiscale deep equilibrium model."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from deq.backward.base import Backward
+from deq.backward.shine import SHINE
+from deq.layer import DEQ
+from deq.models.cell import MultiscaleCell
+from deq.models.config import MDEQConfig
+from deq.models.head import Neck, stem
+from deq.options import check_int, parse
+from deq.solution import Solution
+from deq.solvers.base import Solver
+from deq.solvers.broyden import Broyden
+
+State = tuple[Tensor, ...]
+
+
+class MDEQ(nn.Module):
+    """The multiscale deep equilibrium classifier of Bai, Koltun and Kolter (2020).
+
+    Args:
+        config: The architecture.
+        num_classes: With 0, the model returns pooled features.
+        in_chans: Channels of the images.
+        solver: A solver, or its spelling. Default: `Broyden(max_steps=18, tol=1e-3)`.
+        backward: A backward method, or its spelling. Default: `SHINE(fallback=1.8)`.
+        unrolled_steps: If set, apply the cell this many times instead of solving, as in the
+            warm-up. It is an attribute too: set it to `None` to switch to the equilibrium.
+        eval_steps: As in `DEQ`.
+        jitter: As in `DEQ`.
+
+    Examples:
+        >>> import torch
+        >>> from deq.models import MDEQ, MDEQConfig
+        >>> MDEQ(MDEQConfig(channels=(8, 8)), num_classes=5)(torch.randn(2, 3, 9, 9)).shape
+        torch.Size([2, 5])
+    """
+
+    def __init__(
+        self,
+        config: MDEQConfig,
+        num_classes: int = 10,
+        in_chans: int = 3,
+        *,
+        solver: Solver | str | None = None,
+        backward: Backward | str | None = None,
+        unrolled_steps: int | None = None,
+        eval_steps: int | None = None,
+        jitter: int = 0,
+    ) -> None:
+        super().__init__()
+        check_int("in_chans", in_chans, 1)
+        self.config, self.in_chans, self.unrolled_steps = config, in_chans, unrolled_steps
+        self.num_features = self.head_hidden_size = config.final_channels
+        self.stem = stem(in_chans, config)
+        solver = solver or Broyden(max_steps=18, tol=1e-3)
+        backward = backward or SHINE(fallback=1.8)
+        self.deq = DEQ(
+            MultiscaleCell(config),
+            parse(solver, Solver) if isinstance(solver, str) else solver,
+            parse(backward, Backward) if isinstance(backward, str) else backward,
+            eval_steps=eval_steps,
+            jitter=jitter,
+        )
+        self.neck = Neck(config)
+        self.reset_classifier(num_classes)
+
+    def reset_classifier(self, num_classes: int, global_pool: str | None = None) -> None:
+        """Put in a new classifier for `num_classes`, pooling by `"avg"` or not at all (`""`)."""
+        check_int("num_classes", num_classes, 0)
+        if global_pool not in (None, "avg", ""):
+            raise ValueError(f"global_pool must be 'avg' or '', got {global_pool!r}")
+        self.global_pool: str = getattr(self, "global_pool", "avg")
+        if global_pool is not None:
+            self.global_pool = global_pool
+        self.num_classes = num_classes
+        self.classifier: nn.Module = nn.Identity()
+        if num_classes:
+            self.classifier = nn.Linear(self.num_features, num_classes).to(next(self.parameters()))
+
+    def get_classifier(self) -> nn.Module:
+        """The last linear layer."""
+        return self.classifier
+
+    def inject(self, images: Tensor) -> Tensor:
+        """The stem: what the cell sees of the images."""
+        if images.ndim != 4 or images.shape[1] != self.in_chans:
+            raise ValueError(
+                f"images must be (batch, {self.in_chans}, height, width), got {tuple(images.shape)}"
+            )
+        # Not contiguous(): it would leave a one-channel image, and so all the maps, channels-first.
+        return self.stem(torch.empty_like(images, memory_format=torch.channels_last).copy_(images))
+
+    def initial_state(self, injection: Tensor) -> State:
+        """Zeros, with one map for each scale."""
+        batch, _, height, width = injection.shape
+        return tuple(
+            injection.new_zeros(batch, -(-height // 2**i), -(-width // 2**i), c).permute(0, 3, 1, 2)
+            for i, c in enumerate(self.config.channels)
+        )
+
+    def solve(self, injection: Tensor, z0: State | None = None, **options: Any) -> Solution:
+        """Find the equilibrium. `options` are those of `DEQ.solve`."""
+        return self.deq.solve(injection, z0=z0 or self.initial_state(injection), **options)
+
+    def unroll(self, injection: Tensor, steps: int) -> State:
+        """Apply the cell `steps` times from zero."""
+        return self.deq.unroll(injection, steps=steps, z0=self.initial_state(injection))
+
+    def forward_scales(self, images: Tensor) -> State:
+        """The state: the equilibrium, or the result of `unrolled_steps` applications."""
+        injection = self.inject(images)
+        if self.unrolled_steps is None:
+            return self.solve(injection).value
+        return self.unroll(injection, self.unrolled_steps)
+
+    def forward_features(self, images: Tensor) -> Tensor:
+        """The last map of features, before pooling."""
+        return self.neck(self.forward_scales(images))
+
+    def forward_head(self, features: Tensor, pre_logits: bool = False) -> Tensor:
+        """Pool the features and, unless `pre_logits`, classify them."""
+        if self.global_pool:
+            features = features.mean(dim=(2, 3))
+        if pre_logits:
+            return features
+        return self.classifier(features.movedim(1, -1)).movedim(-1, 1)
+
+    def classify(self, state: State) -> Tensor:
+        """The logits for a state."""
+        return self.forward_head(self.neck(state))
+
+    def forward(self, images: Tensor) -> Tensor:
+        return self.forward_head(self.forward_features(images))
