@@ -22,6 +22,7 @@ class MDEQConfig:
         block_affine: Whether the blocks' GroupNorms have a weight and bias.
         fuse_affine: The same for the GroupNorms between scales.
         post_affine: The same for the last GroupNorm of each scale.
+        warm_start: Start the finest scale at the injection rather than at zero.
     """
 
     channels: tuple[int, ...] = (16, 16)
@@ -34,6 +35,7 @@ class MDEQConfig:
     block_affine: bool = True
     fuse_affine: bool = True
     post_affine: bool = True
+    warm_start: bool = False
 
     def __post_init__(self) -> None:
         for name in ("channels", "head_channels"):

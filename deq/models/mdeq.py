@@ -98,12 +98,13 @@ class MDEQ(nn.Module):
         return self.stem(torch.empty_like(images, memory_format=torch.channels_last).copy_(images))
 
     def initial_state(self, injection: Tensor) -> State:
-        """Zeros, with one map for each scale."""
+        """Where a solve starts: one map for each scale."""
         batch, _, height, width = injection.shape
-        return tuple(
+        zeros = tuple(
             injection.new_zeros(batch, -(-height // 2**i), -(-width // 2**i), c).permute(0, 3, 1, 2)
             for i, c in enumerate(self.config.channels)
         )
+        return (injection.detach(), *zeros[1:]) if self.config.warm_start else zeros
 
     def solve(self, injection: Tensor, z0: State | None = None, **options: Any) -> Solution:
         """Find the equilibrium. `options` are those of `DEQ.solve`."""

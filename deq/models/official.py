@@ -9,6 +9,7 @@ from typing import Any
 
 from torch import Tensor
 
+from deq.models.checkpoint import check_weights
 from deq.models.config import MDEQConfig
 from deq.models.mdeq import MDEQ
 
@@ -109,26 +110,6 @@ def load_official_weights(model: MDEQ, checkpoint: Any) -> None:
             given.setdefault(name, value)
     check_weights(wanted, given)
     model.load_state_dict({name: given[_official_name(name)] for name in model.state_dict()})
-
-
-def check_weights(wanted: Mapping[str, Tensor], given: Mapping[str, Tensor]) -> None:
-    """Raise, naming the tensors, unless `given` has just the names and shapes of `wanted`."""
-    faults = {
-        "missing": [name for name in wanted if name not in given],
-        "left over": [name for name in given if name not in wanted],
-        "wrong shape": [
-            f"{name} is {tuple(given[name].shape)}, not {tuple(value.shape)}"
-            for name, value in wanted.items()
-            if name in given and given[name].shape != value.shape
-        ],
-    }
-    parts = [
-        f"{fault}: {', '.join(names[:5])}" + (f" and {len(names) - 5} more" if names[5:] else "")
-        for fault, names in faults.items()
-        if names
-    ]
-    if parts:
-        raise ValueError(f"the weights don't fit the model ({'; '.join(parts)})")
 
 
 def _official_name(name: str) -> str:

@@ -1,0 +1,1 @@
+"""Training on Lightning, and the `deq-train` command."""

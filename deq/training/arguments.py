@@ -1,0 +1,144 @@
+"""From a command line and its recipe to a `Config`."""
+
+from __future__ import annotations
+
+import argparse
+import re
+import textwrap
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+from typing import Any
+
+import jsonargparse
+from pytorch_lightning.cli import LightningArgumentParser
+
+from deq.backward.base import Backward
+from deq.models.checkpoint import backward_of, read_checkpoint, respell
+from deq.models.recipes import read_recipe, recipes
+from deq.options import nearest, parse
+from deq.solve import check_pairing
+from deq.solvers.base import Solver
+from deq.training.config import SECTIONS, Config, flatten
+
+_INTRODUCTION = """\
+usage: deq-train [--config RECIPE] [--solver SOLVER] [--backward METHOD] [--KEY VALUE ...]
+       deq-train {{validate,predict,diagnose,convert,export}} --help
+
+Train a multiscale deep equilibrium model. With no arguments, a small one on digits.
+
+  deq-train --config cifar10_cpu --data.root my/images --run.name first
+  deq-train --solver 'Anderson(memory=4)' --backward 'SHINE(refine=2)'
+
+  -c, --config    A YAML file with the keys below, or a recipe:
+{recipes}
+  -s, --solver    Broyden, AdjointBroyden, Anderson or Picard, spelled as in Python. It keeps the
+                  recipe's max_steps and tol unless it states its own. [{solver}]
+  -b, --backward  SHINE, JacobianFree, Implicit, Phantom or Unrolled. [{backward}]
+  --seed          For the weights, the data order and dropout. [{seed}]
+  --finetune      Short for --run.finetune.
+  --print_config  Print the settings as YAML and exit."""
+_ALIASES = {"-s": "--solver", "-b": "--backward", "--finetune": "--run.finetune"}
+_FROM_CHECKPOINT = ("data.image_size", "data.crop_ratio", "data.mean", "data.std", "deq.eval_steps")
+
+
+def _parser() -> LightningArgumentParser:
+    parser = LightningArgumentParser(exit_on_error=False, add_help=False, default_env=False)
+    for name, kind in (("seed", int), ("solver", str), ("backward", str)):
+        parser.add_argument(f"--{name}", type=kind, default=getattr(Config, name))
+    for name, section in SECTIONS.items():
+        parser.add_class_arguments(section, name)
+    return parser
+
+
+def _check_keys(keys: Iterable[str], prefix: str, where: str = "") -> None:
+    known = flatten(Config().to_dict())
+    for key in keys:
+        if key in SECTIONS:
+            example = next(name for name in known if name.startswith(f"{key}."))
+            raise ValueError(f"{where}{prefix}{key} is a section; set keys like {prefix}{example}")
+        if key not in known:
+            last = key.rpartition(".")[2]
+            choices = [name for name in known if name.rpartition(".")[2] == last]
+            guess = nearest(key, choices or [*known, *(["config"] if prefix else ["base"])])
+            raise ValueError(f"{where}unknown key {prefix}{key}; did you mean {prefix}{guess}?")
+
+
+def _help(parser: LightningArgumentParser, values: dict[str, Any]) -> str:
+    indent = " " * 18
+    names = textwrap.fill(", ".join(recipes()), 98, initial_indent=indent, subsequent_indent=indent)
+    top = {key: values[key] for key in ("solver", "backward", "seed")}
+    lines = [_INTRODUCTION.format(recipes=names, **top)]
+    texts = {action.dest: action.help for action in parser._actions}
+    for name, section in SECTIONS.items():
+        lines.append(f"\n{(section.__doc__ or '').splitlines()[0]}")
+        for key in (key for key in values if key.startswith(f"{name}.")):
+            shown = "" if values[key] is None else f" [{values[key]}]"
+            text, flag = f"{texts[key]}{shown}", f"  --{key}".ljust(36)
+            lines.append(textwrap.fill(text, 98, initial_indent=flag, subsequent_indent=" " * 36))
+    return "\n".join(lines)
+
+
+def _typed(parser: LightningArgumentParser, base: dict[str, Any], argv: list[str]) -> Config:
+    try:
+        parsed = parser.parse_args(argv, namespace=parser.parse_object(base)).as_dict()
+    except jsonargparse.ArgumentError as error:
+        raise ValueError(_one_line(parser, str(error))) from None
+    return Config.from_dict({key: parsed[key] for key in Config().to_dict()})
+
+
+def _one_line(parser: LightningArgumentParser, message: str) -> str:
+    key = re.search(r'key "([\w.]+)"', message)
+    value = re.findall(r"(?:Got|Given) value: (.*)", message)
+    if not key or not value:
+        return " ".join(message.split())
+    action = next(action for action in parser._actions if action.dest == key[1])
+    kind = getattr(action, "_typehint", None)
+    if choices := [str(c) for c in getattr(kind, "__args__", ()) if isinstance(c, str)]:
+        return f"{key[1]} cannot be {value[0]}; did you mean {nearest(value[0], choices)}?"
+    wanted = kind.__name__ if isinstance(kind, type) else str(kind).replace("typing.", "")
+    return f"{key[1]} must be {wanted}, got {value[0]}"
+
+
+def parse_arguments(argv: Sequence[str]) -> tuple[Config, str, str | None]:
+    """Return the config, its recipe's name, and text to print instead of training, if any."""
+    first = argparse.ArgumentParser(add_help=False, allow_abbrev=False, exit_on_error=False)
+    first.add_argument("-c", "--config", default="digits")
+    first.add_argument("-h", "--help", action="store_true")
+    first.add_argument("--print_config", action="store_true")
+    try:
+        known, rest = first.parse_known_args(argv)
+    except argparse.ArgumentError as error:
+        raise ValueError(str(error)) from None
+    rest = [_ALIASES.get(a, a) + b + c for a, b, c in (word.partition("=") for word in rest)]
+    given = {word[2:].partition("=")[0] for word in rest if word.startswith("--")}
+    _check_keys(sorted(given), "--")
+    recipe = flatten(read_recipe(known.config))
+    _check_keys(recipe, "", f"{known.config}: ")
+
+    parser = _parser()
+    config = _typed(parser, recipe, rest)
+    if config.run.finetune is not None:
+        source = flatten(read_checkpoint(config.run.finetune)["config"])
+        kept = [key for key in source if key.startswith("model.") or key in _FROM_CHECKPOINT]
+        recipe |= {key: source[key] for key in (*kept, "solver", "deq.warmup_depth")}
+        recipe |= {"deq.warmup_steps": 0, "data.num_classes": None}
+        config = _typed(parser, recipe, rest)
+    if "solver" in given:
+        config.solver = repr(respell(recipe.get("solver", Config.solver), config.solver))
+    if "deq.warmup_steps" in given and "deq.warmup_share" not in given:
+        config.deq.warmup_share = 1.0
+    config.solver = repr(parse(config.solver, Solver))
+    config.backward = repr(parse(config.backward, Backward))
+    check_pairing(parse(config.solver), backward_of(config.to_dict()))
+
+    text = None
+    if known.help:
+        text = _help(parser, flatten(config.to_dict()) | {"solver": _short(config.solver)})
+    elif known.print_config:
+        text = config.to_yaml()
+    return config, Path(known.config).stem, text
+
+
+def _short(solver: str) -> str:
+    value = parse(solver)
+    return f"{type(value).__name__}(max_steps={value.max_steps}, tol={value.tol})"

@@ -1,0 +1,254 @@
+"""Every setting of a training run. The docstrings here are the text of `--help`."""
+
+from __future__ import annotations
+
+import dataclasses
+import json
+from dataclasses import dataclass, field
+from typing import Any, Literal
+
+from deq.models.config import MDEQConfig
+from deq.models.recipes import dump_yaml
+from deq.options import check_int, check_number
+
+
+@dataclass
+class DEQConfig:
+    """The equilibrium: warm-up and stabilisers.
+
+    Args:
+        warmup_steps: Steps of unrolled training before the switch to the equilibrium.
+        warmup_share: The most of the run that the warm-up may take, so that it shrinks with the
+            data. Giving warmup_steps on the command line lifts this limit.
+        warmup_depth: Applications of the cell during the warm-up.
+        backward_steps: The step budget of a bare `--backward Implicit`.
+        eval_steps: The solver's budget in evaluation, if not the same as in training.
+        jitter: Move the training budget at random by up to this many steps.
+        jacobian_weight: Weight of the Jacobian penalty in equilibrium training.
+        jacobian_frequency: Share of steps that pay that penalty.
+        correction: Solver steps whose iterates also get the loss, such as [4, 8].
+        correction_decay: Weight of the latest of these; each earlier one has this factor more.
+        spectral_bound: After each step, bring the blocks' convolutions down to this norm.
+        compile: Compile the cell, which takes a minute or more and speeds up every step.
+    """
+
+    warmup_steps: int = 0
+    warmup_share: float = 1.0
+    warmup_depth: int = 4
+    backward_steps: int = 20
+    eval_steps: int | None = None
+    jitter: int = 0
+    jacobian_weight: float = 0.0
+    jacobian_frequency: float = 1.0
+    correction: tuple[int, ...] = ()
+    correction_decay: float = 0.8
+    spectral_bound: float | None = None
+    compile: bool = False
+
+
+@dataclass
+class DataConfig:
+    """The images.
+
+    Args:
+        name: digits, folder, cifar10, cifar100, mnist or fashion_mnist.
+        root: Where they are, or are downloaded to. If it has train/ and val/ with a folder for
+            each class, those are used whatever the name.
+        num_classes: If given, the data must have this many.
+        image_size: Side of the square input. Default: the set's own, and 32 for folders.
+        crop_ratio: Share of the shorter side that evaluation keeps.
+        mean: For each channel, on a scale of 0 to 1; one value makes folders grey. Default: 0.5.
+        std: Likewise. Default: 0.25.
+        batch_size: Images in one optimiser step, over all devices.
+        device_batch_size: The most images on a device at once; the rest are accumulated.
+        augment: none, crop (a random shift), crop_flip or resized_crop (with a flip).
+        padding: The largest shift of crop and crop_flip.
+        randaugment: A timm policy such as rand-m9-mstd0.5.
+        mixup: Mixup's alpha.
+        cutmix: CutMix's alpha.
+        workers: Loading processes for each device. Default: one a core, up to 8. Small images
+            are held in memory and need none.
+        max_unreadable: Stop when more images than this can't be read.
+    """
+
+    name: str = "digits"
+    root: str | None = None
+    num_classes: int | None = None
+    image_size: int | None = None
+    crop_ratio: float = 1.0
+    mean: tuple[float, ...] | None = None
+    std: tuple[float, ...] | None = None
+    batch_size: int = 64
+    device_batch_size: int | None = None
+    augment: Literal["none", "crop", "crop_flip", "resized_crop"] = "none"
+    padding: int = 4
+    randaugment: str | None = None
+    mixup: float = 0.0
+    cutmix: float = 0.0
+    workers: int | None = None
+    max_unreadable: int = 100
+
+
+@dataclass
+class OptimConfig:
+    """The optimiser, with a cosine schedule.
+
+    Args:
+        name: Any of timm's, such as adam, adamw, sgd (Nesterov) or lamb. Apex's are fusedadam,
+            fusedadamw, fusedsgd and fusedlamb.
+        lr: The peak learning rate.
+        min_lr: The final one.
+        lr_warmup_steps: Steps over which it first rises.
+        weight_decay: For all parameters.
+        momentum: For the optimisers that have one.
+        label_smoothing: Share of each label spread over all classes.
+        ema_decay: Keep and evaluate an average of the weights, with this decay.
+        freeze_batchnorm: Keep BatchNorm in eval mode.
+    """
+
+    name: str = "adam"
+    lr: float = 1e-3
+    min_lr: float = 1e-6
+    lr_warmup_steps: int = 0
+    weight_decay: float = 0.0
+    momentum: float = 0.9
+    label_smoothing: float = 0.0
+    ema_decay: float | None = None
+    freeze_batchnorm: bool = False
+
+
+@dataclass
+class TrainerConfig:
+    """The loop and the hardware, in Lightning's terms.
+
+    Args:
+        max_epochs: Length of the run and of its schedule.
+        max_steps: The same in optimiser steps; the shorter of the two counts.
+        accelerator: auto, cpu or cuda.
+        devices: Devices on each node. Default: what the launcher started, or all GPUs.
+        num_nodes: Default: what the launcher started.
+        precision: auto (bf16-mixed where the hardware has it, 16-mixed on older GPUs),
+            32-true, bf16-mixed or 16-mixed.
+        sync_batchnorm: Compute BatchNorm's statistics over all GPUs.
+        accumulate_grad_batches: Split each device's share of a batch into this many parts.
+        gradient_clip_val: The largest norm of the gradient.
+        limit_train_batches: The most steps in an epoch.
+        limit_val_batches: The most batches to validate on, for each device.
+        check_val_every_n_epoch: How often to validate. The last epoch always does.
+        log_every_n_steps: How often to log the means of the training figures.
+        enable_progress_bar: Without it, a line is printed after each validation.
+        deterministic: Use only deterministic kernels, for a resume that is exact on GPUs too.
+    """
+
+    max_epochs: int = 10
+    max_steps: int | None = None
+    accelerator: Literal["auto", "cpu", "cuda", "gpu"] = "auto"
+    devices: int | None = None
+    num_nodes: int | None = None
+    precision: Literal["auto", 32, "32-true", "bf16-mixed", "16-mixed"] = "auto"
+    sync_batchnorm: bool = False
+    accumulate_grad_batches: int | None = None
+    gradient_clip_val: float | None = None
+    limit_train_batches: int | None = None
+    limit_val_batches: int | None = None
+    check_val_every_n_epoch: int = 1
+    log_every_n_steps: int = 20
+    enable_progress_bar: bool = True
+    deterministic: bool = False
+
+
+@dataclass
+class RunConfig:
+    """Where the run is kept, and when it stops.
+
+    Args:
+        root: The folder of all runs.
+        name: This run's folder in it. A named run resumes when started again. Default: a new
+            folder, or under SLURM one for the job.
+        finetune: Start from this checkpoint's model and weights, with a new classifier if the
+            classes differ.
+        checkpoint_minutes: Save this often, besides after each epoch.
+        max_minutes: Save and stop after this long.
+        max_bad_steps: Stop after this many non-finite steps in a row.
+    """
+
+    root: str = "runs"
+    name: str | None = None
+    finetune: str | None = None
+    checkpoint_minutes: float = 15.0
+    max_minutes: float | None = None
+    max_bad_steps: int = 5
+
+
+SECTIONS: dict[str, type] = {
+    "model": MDEQConfig,
+    "deq": DEQConfig,
+    "data": DataConfig,
+    "optim": OptimConfig,
+    "trainer": TrainerConfig,
+    "run": RunConfig,
+}
+
+# Every other number must be positive.
+_MAY_BE_ZERO = {
+    *("seed", "warmup_steps", "warmup_share", "jitter", "jacobian_weight", "jacobian_frequency"),
+    *("padding", "mixup", "cutmix", "workers", "max_unreadable", "min_lr", "lr_warmup_steps"),
+    *("weight_decay", "momentum", "label_smoothing", "checkpoint_minutes", "mean"),
+    *("downsamples", "dropout"),
+}
+_SHARES = {"warmup_share", "jacobian_frequency", "crop_ratio", "label_smoothing", "ema_decay"}
+_SHARES |= {"mean", "std"}
+
+
+@dataclass
+class Config:
+    """A whole run."""
+
+    seed: int = 0
+    solver: str = "Broyden(max_steps=18, tol=1e-3)"
+    backward: str = "SHINE(fallback=1.8)"
+    model: MDEQConfig = field(default_factory=MDEQConfig)
+    deq: DEQConfig = field(default_factory=DEQConfig)
+    data: DataConfig = field(default_factory=DataConfig)
+    optim: OptimConfig = field(default_factory=OptimConfig)
+    trainer: TrainerConfig = field(default_factory=TrainerConfig)
+    run: RunConfig = field(default_factory=RunConfig)
+
+    def __post_init__(self) -> None:
+        for key, value in flatten(self.to_dict()).items():
+            for number in value if isinstance(value, list) else [value]:
+                _check_range(key, number)
+
+    @classmethod
+    def from_dict(cls, values: dict[str, Any]) -> Config:
+        """Build from nested plain data; what is missing takes its default."""
+        return cls(**{k: SECTIONS[k](**v) if k in SECTIONS else v for k, v in values.items()})
+
+    def to_dict(self) -> dict[str, Any]:
+        """Nested plain data, with lists for tuples."""
+        return json.loads(json.dumps(dataclasses.asdict(self)))
+
+    def to_yaml(self) -> str:
+        """Text that `--config` reads back."""
+        return dump_yaml(self.to_dict())
+
+
+def _check_range(key: str, value: Any) -> None:
+    name = key.rpartition(".")[2]
+    if isinstance(value, float):
+        check_number(key, value, zero=name in _MAY_BE_ZERO)
+    elif isinstance(value, int) and not isinstance(value, bool):
+        check_int(key, value, 0 if name in _MAY_BE_ZERO else 1)
+    if name in _SHARES and value is not None and value > 1:
+        raise ValueError(f"{key} must be at most 1, got {value}")
+
+
+def flatten(values: dict[str, Any]) -> dict[str, Any]:
+    """Turn sections into dotted keys."""
+    flat = {}
+    for key, value in values.items():
+        if isinstance(value, dict):
+            flat |= {f"{key}.{inner}": item for inner, item in value.items()}
+        elif value is not None or key not in SECTIONS:  # a section may be left empty
+            flat[str(key)] = value
+    return flat

@@ -1,0 +1,68 @@
+"""Where labelled images come from: arrays in memory, or files."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+from PIL import Image
+from tqdm import tqdm
+
+from deq.models.images import Preprocess, UnreadableImage, open_image, pixels
+
+
+@dataclass
+class Arrays:
+    """uint8 images as `(count, height, width, channels)`, and the files left out of them."""
+
+    images: np.ndarray
+    labels: np.ndarray
+    unreadable: list[str] = field(default_factory=list)
+
+    def __len__(self) -> int:
+        return len(self.labels)
+
+    def image(self, index: int) -> Image.Image:
+        array = self.images[index]
+        return Image.fromarray(array[:, :, 0] if array.shape[2] == 1 else array)
+
+
+class Files:
+    """Images that are decoded when asked for."""
+
+    def __init__(self, paths: Sequence[str], labels: Sequence[int]) -> None:
+        # An array, since each loading process would end up with its own copy of a list.
+        self._paths = np.array([os.fsencode(path) for path in paths])
+        self.labels = np.array(labels, dtype=np.int64)
+
+    def __len__(self) -> int:
+        return len(self.labels)
+
+    def image(self, index: int) -> Image.Image:
+        return open_image(os.fsdecode(bytes(self._paths[index])))
+
+
+Source = Arrays | Files
+
+
+def decode(source: Source, transform: Preprocess) -> Arrays:
+    """Decode and crop every image once."""
+    shape = (transform.size, transform.size, len(transform.mean))
+    if (
+        isinstance(source, Arrays)
+        and source.images.shape[1:] == shape
+        and transform.crop_ratio == 1
+    ):
+        return source
+    images = np.empty((len(source), *shape), dtype=np.uint8)
+    kept: list[int] = []
+    unreadable = []
+    for index in tqdm(range(len(source)), "Decoding", leave=False, delay=2, disable=None):
+        try:
+            images[len(kept)] = pixels(transform.crop(transform.convert(source.image(index))))
+            kept.append(index)
+        except UnreadableImage as error:
+            unreadable.append(str(error))
+    return Arrays(images[: len(kept)], source.labels[kept], unreadable)

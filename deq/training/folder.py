@@ -1,0 +1,102 @@
+"""A run's folder: naming it, claiming it, and finding where it left off."""
+
+from __future__ import annotations
+
+import hashlib
+import itertools
+import logging
+import os
+import time
+from pathlib import Path
+from typing import Any
+
+from filelock import FileLock, Timeout
+
+from deq.models.checkpoint import DamagedFile, read_checkpoint
+from deq.training.config import Config, flatten
+
+log = logging.getLogger(__name__)
+
+LAST, PREVIOUS, BEST = "last.ckpt", "previous.ckpt", "best.ckpt"
+# What may differ when a run resumes: where and how it runs, not what it learns.
+_FREE = (
+    *("run.", "deq.compile", "data.root", "data.workers", "data.max_unreadable"),
+    *("data.device_batch_size", "trainer.accelerator", "trainer.devices", "trainer.num_nodes"),
+    *("trainer.precision", "trainer.accumulate_grad_batches", "trainer.limit_val_batches"),
+    *("trainer.check_val_every_n_epoch", "trainer.log_every_n_steps", "trainer.deterministic"),
+    *("trainer.enable_progress_bar", "trainer.gradient_clip_val"),
+)
+
+
+def _essence(config: Config) -> dict[str, Any]:
+    return {k: v for k, v in flatten(config.to_dict()).items() if not k.startswith(_FREE)}
+
+
+def make_folder(config: Config, recipe: str) -> Path:
+    """The named run's folder, the SLURM job's, or a new one."""
+    root, name = Path(config.run.root).expanduser(), config.run.name
+    if name is None and "SLURM_JOB_ID" in os.environ:
+        # A requeued job keeps its number; the digest tells apart the commands within one job.
+        identity = (_essence(config), config.data.root, config.run.finetune)
+        digest = hashlib.sha256(repr(identity).encode()).hexdigest()[:8]
+        name = f"{recipe}-job{os.environ['SLURM_JOB_ID']}-{digest}"
+    if name is not None:
+        (root / name).mkdir(parents=True, exist_ok=True)
+        return root / name
+    stem = f"{recipe}-{time.strftime('%Y%m%d-%H%M%S')}"
+    for number in itertools.count(1):
+        folder = root / (stem if number == 1 else f"{stem}-{number}")
+        try:
+            folder.mkdir(parents=True)
+        except FileExistsError:
+            if not root.is_dir():
+                raise
+            continue
+        return folder
+    raise AssertionError("unreachable")
+
+
+def claim(folder: Path) -> FileLock:
+    """Lock the folder, so that a command submitted twice doesn't write to it twice."""
+    lock = FileLock(folder / ".lock", fallback_to_soft=False)
+    try:
+        lock.acquire(timeout=2)
+    except Timeout:
+        raise ValueError(f"another process is running {folder}; choose another run.name") from None
+    except (OSError, NotImplementedError):  # some cluster file systems have no locks
+        log.warning("%s cannot be locked: take care not to run it twice at once.", folder)
+    return lock
+
+
+def latest_checkpoint(folder: Path) -> Path | None:
+    """The newest checkpoint that opens. Damaged ones before it are set aside."""
+    damaged: list[Path] = []
+    for path in (folder / name for name in (LAST, PREVIOUS, BEST)):
+        if not path.exists():
+            continue
+        try:
+            read_checkpoint(path)
+        except DamagedFile:
+            damaged.append(path)
+            continue
+        for other in damaged:
+            log.warning("%s is damaged; resuming from %s instead.", other, path.name)
+            other.replace(other.with_suffix(f".damaged-{time.time_ns()}"))
+        return path
+    if damaged:
+        raise ValueError(f"every checkpoint in {folder} is damaged; choose another run.name")
+    if not (folder / "config.yaml").exists() and any(p.name[0] != "." for p in folder.iterdir()):
+        raise ValueError(f"{folder} holds other files; choose another run.name")
+    return None
+
+
+def check_same_run(saved: dict[str, Any], config: Config, folder: Path) -> None:
+    """Raise unless `config` continues the run that was started with `saved`."""
+    before, now = _essence(Config.from_dict(saved)), _essence(config)
+    if changes := [
+        f"{key} was {before[key]}, is {now[key]}" for key in now if now[key] != before[key]
+    ]:
+        raise ValueError(
+            f"{folder} holds a run with other settings ({'; '.join(changes)}); choose another "
+            "run.name, with --finetune to start from its weights"
+        )

@@ -1,0 +1,120 @@
+"""Guards for a long run: non-finite steps and unreadable images."""
+
+from __future__ import annotations
+
+import logging
+from collections.abc import Iterable
+from typing import Any
+
+import pytorch_lightning as pl
+import torch
+from torch import Tensor
+
+log = logging.getLogger(__name__)
+
+
+class RunError(Exception):
+    """Ends a run on all ranks together, with one line."""
+
+
+def total(trainer: pl.Trainer, values: list[float]) -> list[float]:
+    """The sums of `values` over all ranks."""
+    if trainer.world_size == 1:
+        return values
+    tensor = torch.tensor(values, dtype=torch.float32, device=trainer.strategy.root_device)
+    torch.distributed.all_reduce(tensor)
+    return tensor.tolist()
+
+
+class StepGuard(pl.Callback):
+    """Counts steps, clips gradients, and undoes a step whose gradient is not finite.
+
+    DDP has averaged the gradients by then, so all ranks decide alike.
+    """
+
+    def __init__(self) -> None:
+        self.bad_in_a_row = 0
+        self._skipped = False
+        self._buffers: list[Tensor] = []
+        self._saved: list[Tensor] = []
+        self._losses: list[Tensor] = []
+
+    def on_train_start(self, trainer: pl.Trainer, module: Any) -> None:
+        self._buffers = list(module.model.buffers())
+        self._saved = [buffer.clone() for buffer in self._buffers]
+
+    def on_train_batch_start(self, trainer: pl.Trainer, module: Any, _: Any, index: int) -> None:
+        if module.starts_step(index):
+            torch._foreach_copy_(self._saved, self._buffers)
+            self._losses = []
+
+    def on_before_backward(self, trainer: pl.Trainer, module: Any, loss: Tensor) -> None:
+        self._losses.append(loss.detach())
+
+    def on_before_optimizer_step(self, trainer: pl.Trainer, module: Any, optimizer: Any) -> None:
+        scaler = getattr(trainer.precision_plugin, "scaler", None)
+        if scaler is not None and getattr(optimizer, "_step_supports_amp_scaling", False):
+            scaler.unscale_(optimizer)  # Lightning leaves that to fused optimisers
+        parameters = [p for p in module.model.parameters() if p.grad is not None]
+        norm = torch.nn.utils.get_total_norm([p.grad for p in parameters])
+        self._skipped = not norm.isfinite()
+        if not self._skipped:
+            self.bad_in_a_row = 0
+            if (limit := module.config.trainer.gradient_clip_val) is not None:
+                torch.nn.utils.clip_grads_with_norm_(parameters, limit, norm)
+            return
+        optimizer.zero_grad()  # optimisers pass over parameters without a gradient
+        torch._foreach_copy_(self._buffers, self._saved)
+        module.progress.skipped += 1
+        (bad_losses,) = total(trainer, [float(not torch.stack(self._losses).isfinite().all())])
+        # Overflow under a high loss scale is how the scaler finds its level.
+        if bad_losses or scaler is None or scaler.get_scale() <= 1:
+            self.bad_in_a_row += 1
+            log.warning("Step %d is not finite, and was skipped.", module.progress.step + 1)
+        if self.bad_in_a_row >= module.config.run.max_bad_steps:
+            raise RunError(
+                f"{self.bad_in_a_row} steps in a row were not finite. Checkpoints from before "
+                "them are kept; try a lower optim.lr, or trainer.gradient_clip_val"
+            )
+
+    def on_train_batch_end(
+        self, trainer: pl.Trainer, module: Any, outputs: Any, batch: Any, index: int
+    ) -> None:
+        if module.ends_step(index):
+            module.progress.step += 1
+            if not self._skipped:
+                module.after_update()
+
+
+def note_unreadable(known: list[str], found: Iterable[str], limit: int) -> None:
+    """Name each newly found unreadable image, add it to `known`, and raise beyond `limit`."""
+    for name in found:
+        if name not in known:
+            known.append(name)
+            log.warning("Skipping unreadable image %d (limit %d): %s", len(known), limit, name)
+            if len(known) > limit:
+                raise RunError(
+                    f"more than {limit} images are unreadable, the latest {name}; "
+                    "repair them, or raise data.max_unreadable"
+                )
+
+
+class ImageGuard(pl.Callback):
+    """Collects the unreadable images that any rank meets."""
+
+    def on_train_start(self, trainer: pl.Trainer, module: Any) -> None:
+        self._note(module, module.data.unreadable)
+
+    def on_train_batch_end(
+        self, trainer: pl.Trainer, module: Any, outputs: Any, batch: Any, *_: Any, **__: Any
+    ) -> None:
+        found = [batch.unreadable]
+        if trainer.world_size > 1 and total(trainer, [len(batch.unreadable)])[0]:
+            found *= trainer.world_size
+            torch.distributed.all_gather_object(found, batch.unreadable)
+        self._note(module, (name for names in found for name in names))
+
+    on_validation_batch_end = on_train_batch_end
+
+    def _note(self, module: Any, found: Iterable[str]) -> None:
+        note_unreadable(module.progress.unreadable, found, module.config.data.max_unreadable)

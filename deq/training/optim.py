@@ -1,0 +1,63 @@
+"""Optimisers and their schedule, from timm."""
+
+from __future__ import annotations
+
+import importlib
+import inspect
+
+import torch
+from timm.optim import create_optimizer_v2, get_optimizer_class, list_optimizers
+from timm.scheduler import CosineLRScheduler
+from torch import nn
+
+from deq.options import nearest
+from deq.training.config import OptimConfig
+
+
+def check_optimizer(name: str, cuda: bool) -> None:
+    """Raise unless this optimiser can be used here."""
+    known = [str(known) for known in list_optimizers()]
+    if name.lower() not in known:
+        raise ValueError(f"unknown optim.name {name}; did you mean {nearest(name, known)}?")
+    if name.lower() == "adahessian":
+        raise ValueError("optim.name adahessian needs second derivatives; choose another")
+    if name.lower().startswith("fused"):
+        try:
+            importlib.import_module("apex.optimizers")
+        except ImportError:
+            raise ValueError(
+                f"optim.name {name} needs NVIDIA apex, which is not installed; build the Docker "
+                "image with WITH_APEX=1, or use adam, adamw or sgd, which torch fuses on CUDA"
+            ) from None
+        if not cuda:
+            raise ValueError(f"optim.name {name} needs a GPU; use adam, adamw or sgd")
+
+
+def make_optimizer(model: nn.Module, config: OptimConfig) -> torch.optim.Optimizer:
+    """The optimiser, in torch's fused form where there is one."""
+    kind = get_optimizer_class(config.name, bind_defaults=False)
+    fused = next(model.parameters()).is_cuda and "fused" in inspect.signature(kind).parameters
+    return create_optimizer_v2(
+        model,
+        config.name,
+        lr=config.lr,
+        weight_decay=config.weight_decay,
+        momentum=config.momentum,
+        filter_bias_and_bn=False,  # the published recipes decay everything
+        **({"fused": True} if fused else {}),  # type: ignore[arg-type]
+    )
+
+
+def make_schedule(
+    optimizer: torch.optim.Optimizer, config: OptimConfig, steps: int
+) -> CosineLRScheduler:
+    """A cosine over the whole run. It depends on the step alone, so it has no state to save."""
+    rising = min(config.lr_warmup_steps, steps // 2)
+    return CosineLRScheduler(
+        optimizer,
+        t_initial=steps,
+        lr_min=config.min_lr,
+        warmup_t=rising,
+        warmup_lr_init=config.lr / (rising + 1),
+        t_in_epochs=False,
+    )

@@ -1,0 +1,85 @@
+"""How a config's batch, epochs and warm-up fall on this data and this many devices."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from deq.training.config import Config
+from deq.training.data.batches import Ticket
+
+
+@dataclass
+class Progress:
+    """How far a run has come. With the weights and the optimiser, it is all a resume needs: data
+    order and random streams follow from the seed and `step`."""
+
+    step: int = 0
+    validated_step: int = 0
+    skipped: int = 0
+    top1: float | None = None
+    best_top1: float | None = None
+    best_is_equilibrium: bool = False
+    unreadable: list[str] = field(default_factory=list)
+
+
+class Plan:
+    """The run in optimiser steps. `notes` say where it departs from the config."""
+
+    def __init__(self, config: Config, images: int, world: int = 1) -> None:
+        data, trainer = config.data, config.trainer
+        self.seed, self.images, self.world = config.seed, images, world
+        self.notes: list[str] = []
+        share = max(min(round(data.batch_size / world), images // world), 1)
+        self.accumulate = trainer.accumulate_grad_batches or _parts(share, data.device_batch_size)
+        self.device_batch = max(share // self.accumulate, 1)
+        self.batch = self.device_batch * self.accumulate * world
+        if self.batch > images:
+            raise ValueError(f"{images} training images are too few for a batch of {self.batch}")
+        if self.batch != data.batch_size:
+            self.notes.append(
+                f"The batch is {self.batch}, not {data.batch_size}, to suit {images} images on "
+                f"{world} device(s) in {self.accumulate} part(s). The learning rate is unchanged."
+            )
+        if (data.mixup or data.cutmix) and self.device_batch % 2:
+            raise ValueError(f"mixup needs an even batch on each device, not {self.device_batch}")
+        self.epoch_steps = min(images // self.batch, trainer.limit_train_batches or images)
+        self.steps = self.epoch_steps * trainer.max_epochs
+        self.steps = min(self.steps, trainer.max_steps or self.steps)
+        self.epochs = math.ceil(self.steps / self.epoch_steps)
+        self.warmup = min(config.deq.warmup_steps, math.ceil(config.deq.warmup_share * self.steps))
+        if self.warmup < config.deq.warmup_steps:
+            self.notes.append(
+                f"The warm-up is {self.warmup} steps, not {config.deq.warmup_steps}, since this "
+                f"run has only {self.steps}."
+            )
+
+    def tickets(self, step: int, rank: int) -> list[Ticket]:
+        """This rank's batches from `step` to the end of its epoch."""
+        epoch, first = divmod(step, self.epoch_steps)
+        last = min(self.epoch_steps, self.steps - epoch * self.epoch_steps)
+        random = np.random.default_rng([self.seed, epoch])
+        order, seeds = random.permutation(self.images), random.integers(2**62, size=self.images)
+        size = self.device_batch
+        starts = range(first * self.batch + rank * size, last * self.batch, self.world * size)
+        return [Ticket(order[at : at + size], seeds[at : at + size]) for at in starts]
+
+    def step_seed(self, step: int, part: int, rank: int) -> int:
+        """The seed for the dropout and mixup of one batch."""
+        return int(np.random.SeedSequence([self.seed, step, part, rank, 1]).generate_state(1)[0])
+
+    def __str__(self) -> str:
+        return (
+            f"{self.steps} steps in {self.epochs} epoch(s), the first {self.warmup} unrolled; "
+            f"batch {self.batch} = {self.world} device(s) × {self.accumulate} part(s) × "
+            f"{self.device_batch}"
+        )
+
+
+def _parts(share: int, most: int | None) -> int:
+    """The fewest equal parts of `share` that are no larger than `most`, or nearly equal ones if
+    those would be tiny."""
+    fewest = math.ceil(share / (most or share))
+    return next((n for n in range(fewest, 2 * fewest) if share % n == 0), fewest)
