@@ -49,12 +49,19 @@ def _swap(module: nn.Module, values: dict[str, Any]) -> dict[str, Any]:
     return old
 
 
-class _Constant:
-    def __init__(self, value: Any) -> None:
-        self.value = value
+class _HeldWeight(ParametrizationList):
+    """Stands in for a parametrization's class. A patched `forward` would make a compiled cell
+    recompile for each solve, and `parametrize.cached()` gives deep copies of a module one weight.
+    """
 
-    def __call__(self, *_: Any) -> Any:
-        return self.value
+    held: Tensor
+
+    def forward(self) -> Tensor:
+        return self.held
+
+
+def _no_hook(*_: Any) -> None:
+    pass
 
 
 class SteadyCell:
@@ -171,15 +178,15 @@ class SteadyCell:
             for module in fresh:
                 if isinstance(module, _NormBase):
                     self._pause(module)
-                # Not parametrize.cached(): it hands deep copies of a module the same weight.
-                elif isinstance(module, ParametrizationList) and "forward" not in vars(module):
-                    vars(module)["forward"] = _Constant(module())
-                    self._undo.callback(vars(module).pop, "forward")
+                elif type(module) is ParametrizationList:
+                    vars(module)["held"], module.__class__ = module(), _HeldWeight
+                    self._undo.callback(vars(module).pop, "held")
+                    self._undo.callback(setattr, module, "__class__", ParametrizationList)
                 hooks = module._forward_pre_hooks
                 for key, hook in list(hooks.items()):
                     if isinstance(hook, WeightNorm | SpectralNorm):
                         self._undo.callback(hooks.__setitem__, key, hook)
-                        hooks[key] = _Constant(None)
+                        hooks[key] = _no_hook
                         if module is not running:  # which is about to call the hook itself
                             hook(module, ())
 

@@ -58,13 +58,6 @@ def pull_back(output: Tensor, z: Tensor, v: Tensor, create_graph: bool = False) 
     return torch.zeros_like(z) if product is None else product
 
 
-def tracked(z: Tensor) -> Tensor:
-    """`z` as a tensor to differentiate by, still tied to its history while gradients are on."""
-    if torch.is_grad_enabled() and z.requires_grad:
-        return z.view_as(z)
-    return z.detach().requires_grad_()
-
-
 @dataclass(frozen=True, eq=False)
 class Point:
     """An iterate and what is known there.
@@ -145,6 +138,7 @@ class CellProblem(Problem):
         self.cell, self.layout, self.outer_loss = cell, layout, outer_loss
         self.has_outer_loss = outer_loss is not None
         self._copies_input = True
+        self._mark = object()
         self._scale: Tensor | None = None
         self._sign: Tensor | None = None
 
@@ -160,6 +154,29 @@ class CellProblem(Problem):
         self._scale = self._sign = None
         return self.evaluate(self.layout.flatten(z0))
 
+    def tracked(self, z: Tensor) -> Tensor:
+        """`z` as a tensor to differentiate by, still tied to its history while gradients are on."""
+        if torch.is_grad_enabled() and z.requires_grad:
+            return z.view_as(z)
+        leaf = z.detach().requires_grad_()
+        vars(leaf)["_made_by"] = self._mark
+        return leaf
+
+    def needs_gradient(self, output: Tensor) -> bool:
+        """Whether `output` depends on any leaf besides those from `tracked`."""
+        pending: list[Any] = [output.grad_fn]
+        seen = set()
+        while pending:
+            node = pending.pop()
+            if node is None or node in seen:
+                continue
+            leaf = getattr(node, "variable", None)
+            if leaf is not None and getattr(leaf, "_made_by", None) is not self._mark:
+                return True
+            seen.add(node)
+            pending.extend(parent for parent, _ in node.next_functions)
+        return False
+
     def per_sample(self, values: Tensor) -> Tensor:
         """Give figures whose last axis has one entry for each row the shape that users see."""
         return (
@@ -168,12 +185,12 @@ class CellProblem(Problem):
 
     def linearize(self, z: Tensor) -> tuple[Point, Operator]:
         unrolled = torch.is_grad_enabled()
-        variable = tracked(z)
+        z_in = self.tracked(z)
         with torch.enable_grad():
-            point = self.evaluate(variable)
+            point = self.evaluate(z_in)
         r = point.r
         plain = Point(z, r if unrolled else r.detach(), point.norm, point.scale, point.objective)
-        return plain, lambda sigma: -pull_back(r, variable, sigma, unrolled)
+        return plain, lambda sigma: -pull_back(r, z_in, sigma, unrolled)
 
     def outer_gradient(self, z: Tensor) -> Tensor:
         assert self.outer_loss is not None
@@ -279,10 +296,10 @@ class MinimumProblem(CellProblem):
 
     def evaluate(self, z: Tensor, record: bool = False) -> Point:
         differentiable = torch.is_grad_enabled()
-        variable = tracked(z)
+        z_in = self.tracked(z)
         with torch.enable_grad():
-            objective = self._objective(variable, record)
-        r = pull_back(objective, variable, -torch.ones_like(objective), differentiable)
+            objective = self._objective(z_in, record)
+        r = pull_back(objective, z_in, -torch.ones_like(objective), differentiable)
         return self._relative_to_start(z, r, objective.detach().to(z.dtype))
 
     def reported(self, point: Point) -> Tensor:

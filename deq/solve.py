@@ -181,12 +181,16 @@ def _solve_eagerly(
             point = problem.start(z0)
             _check_ranks(cell, solver)
             run = iterate(solver, problem, point, iterates)
+            if unrolled:  # a solve that takes no step still has a gradient: zero
+                run.z = run.z + 0 * point.r
             del point
         if strict:
             _check_converged(run, solver)
         torch.clear_autocast_cache()  # what was cast without gradients would stay without
 
         z, report = run.z, BackwardReport()
+        if unrolled and not problem.needs_gradient(z):
+            z = z.detach()
         if not backward.needs_estimate:
             run.state = None
         if grad and not unrolled:

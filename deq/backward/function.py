@@ -138,19 +138,6 @@ def _anchor(link: _Link) -> Tensor:
     return link.system.r
 
 
-def _reaches_another_leaf(output: Tensor, leaf: Tensor) -> bool:
-    pending, seen = [output.grad_fn], set()
-    while pending:
-        node = pending.pop()
-        if node is None or node in seen:
-            continue
-        if getattr(node, "variable", leaf) is not leaf:
-            return True
-        seen.add(node)
-        pending.extend(parent for parent, _ in node.next_functions)
-    return False
-
-
 def attach(
     method: Backward,
     problem: CellProblem,
@@ -162,9 +149,9 @@ def attach(
     strict: bool = False,
 ) -> Tensor:
     """Return the solution `z` with the gradient that `method` gives it."""
-    z = z.detach().requires_grad_(method.needs_products)
+    z = problem.tracked(z.detach()) if method.needs_products else z.detach()
     value, r = method.graph(problem, z)
-    if not _reaches_another_leaf(r, z):
+    if not problem.needs_gradient(r):
         return value.detach()
     estimate = state if method.needs_estimate else None
     report = BackwardReport() if report is None else report

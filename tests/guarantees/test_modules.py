@@ -1,0 +1,154 @@
+"""Ordinary modules inside a cell."""
+
+import copy
+
+import pytest
+import torch
+from torch import nn
+from torch.nn.utils import parametrizations, parametrize
+from torch.testing import assert_close
+
+import deq
+from tests.problems import DOUBLE, inputs, iterated, pairings, relative_error, square_loss
+
+
+class Cell(nn.Module):
+    def __init__(self, *layers):
+        super().__init__()
+        self.layers = nn.Sequential(*layers).double()
+
+    def forward(self, z, x):
+        return torch.tanh(self.layers(z + x) / 8 + x)
+
+
+def as_closure(cell):
+    return lambda z, x: cell(z, x)
+
+
+either_way = pytest.mark.parametrize("wrap", [lambda cell: cell, as_closure], ids=["module", "closure"])
+
+
+@pairings()
+def test_dropout_draws_one_mask_for_each_solve(pairing):
+    masks, x = [], inputs(8)
+
+    def f(z, x):
+        masks.append(nn.functional.dropout(torch.ones_like(z)))
+        return torch.tanh(masks[-1] * z / 4 + x)
+
+    torch.manual_seed(1)
+    assert pairing.layer(f).solve(x).converged.all()
+    assert all(mask.equal(masks[0]) for mask in masks)
+    after = torch.get_rng_state()
+    torch.manual_seed(1)
+    f(x, x)
+    assert torch.get_rng_state().equal(after)
+    pairing.layer(f)(x)
+    assert not masks[-1].equal(masks[0])
+
+
+@pairings()
+@either_way
+@pytest.mark.parametrize("grad", [False, True])
+def test_batchnorm_moves_once(pairing, wrap, grad):
+    norm, x = nn.BatchNorm1d(6), inputs(8)
+    with torch.set_grad_enabled(grad):
+        solution = pairing.layer(wrap(Cell(norm))).solve(x, iterates=(2,))
+    if grad:
+        square_loss(solution.value).backward()
+    assert solution.converged.shape == (8,) and solution.converged.all()
+    assert norm.num_batches_tracked == 1 and norm.track_running_stats
+    assert_close(norm.running_mean, 0.1 * (solution.value + x).mean(0))
+
+
+@pairings(lambda pairing: pairing.exact)
+@either_way
+def test_the_gradient_through_batchnorm_is_exact(pairing, wrap):
+    cell, x = Cell(nn.BatchNorm1d(6)), inputs(8)
+    weights = torch.logspace(-3, 3, 8, dtype=DOUBLE)[:, None]
+    ours = torch.autograd.grad((weights * pairing.layer(wrap(cell))(x)).sum(), x)[0]
+    exact = torch.autograd.grad((weights * iterated(cell, 0 * x, x, steps=40)).sum(), x)[0]
+    assert relative_error(ours, exact) < 1e-5
+
+
+class Doubled(nn.Module):
+    calls = 0
+
+    def forward(self, weight):
+        self.calls += 1
+        return 2 * weight
+
+
+@pairings()
+@either_way
+def test_a_parametrized_weight_is_computed_once_and_gets_its_gradient(pairing, wrap):
+    linear, x = nn.Linear(6, 6), inputs()
+    plain = copy.deepcopy(linear)
+    plain.weight.data *= 2
+    parametrize.register_parametrization(linear, "weight", counter := Doubled())
+    counter.calls = 0
+    for layer in (linear, plain):
+        square_loss(pairing.layer(wrap(Cell(layer)))(x)).backward()
+    assert counter.calls == 1
+    assert_close(linear.parametrizations.weight.original.grad, 2 * plain.weight.grad)
+
+
+@either_way
+@pytest.mark.filterwarnings("ignore:.*weight_norm.* is deprecated")
+@pytest.mark.parametrize(
+    "normalise",
+    [
+        parametrizations.weight_norm,
+        parametrizations.spectral_norm,
+        nn.utils.weight_norm,
+        nn.utils.spectral_norm,
+    ],
+)
+def test_weight_and_spectral_norm(normalise, wrap):
+    def make():
+        torch.manual_seed(1)
+        return Cell(normalise(nn.Linear(6, 6)))
+
+    ours, theirs, x = make(), make(), inputs()
+    square_loss(deq.DEQ(wrap(ours))(x)).backward()
+    theirs(x, x)  # one step of spectral norm's power method
+    square_loss(iterated(theirs.eval(), 0 * x, x, steps=30)).backward()
+    assert_close(ours.state_dict(), theirs.state_dict())
+    assert_close([p.grad for p in ours.parameters()], [p.grad for p in theirs.parameters()])
+
+
+def test_deep_copies_of_a_parametrized_layer_keep_their_own_weights():
+    first = parametrizations.weight_norm(nn.Linear(6, 6))
+    second = copy.deepcopy(first)
+    second.parametrizations.weight.original1.data.normal_()
+    cell, x = Cell(first, second), inputs()
+    assert_close(deq.DEQ(cell)(x), iterated(cell, 0 * x, x, steps=30))
+
+
+def test_modules_are_restored_after_an_error():
+    cell = Cell(nn.BatchNorm1d(6), parametrizations.weight_norm(nn.Linear(6, 5)))
+    with pytest.raises(RuntimeError):
+        deq.DEQ(cell)(inputs())
+    assert cell.layers[0].running_mean is not None
+    cell.layers[1].parametrizations.weight.original0.data.zero_()
+    assert not cell.layers[1].weight.any()
+
+
+def test_outer_loss_leaves_no_trace():
+    head = nn.Sequential(nn.BatchNorm1d(6), nn.Dropout(), nn.Linear(6, 1)).double()
+    layer, x = deq.DEQ(Cell(), deq.AdjointBroyden(opa_every=1), deq.SHINE()), inputs()
+    state, stream = copy.deepcopy(head.state_dict()), torch.get_rng_state()
+    layer(x, outer_loss=lambda z: head(z).square().mean())
+    assert_close(head.state_dict(), state)
+    assert torch.get_rng_state().equal(stream)
+    assert all(parameter.grad is None for parameter in head.parameters())
+
+
+def test_unroll_is_a_weight_tied_network():
+    norm, x = nn.BatchNorm1d(6), inputs(8)
+    cell = Cell(norm, parametrizations.weight_norm(nn.Linear(6, 6)))
+    ours = deq.DEQ(cell).unroll(x, steps=3)
+    assert norm.num_batches_tracked == 1
+    plain = iterated(cell, 0 * x, x, steps=3)
+    assert_close(ours, plain)
+    assert_close(*(torch.autograd.grad(square_loss(z), cell.parameters()) for z in (ours, plain)))
