@@ -20,11 +20,16 @@ from deq.state import tree_map, walk
 _NO_STATISTICS = {"running_mean": None, "running_var": None, "track_running_stats": False}
 
 
+def autocast_dtype(device: torch.device) -> torch.dtype | None:
+    """The dtype that autocast lowers to, if it is on."""
+    if device.type != "meta" and torch.is_autocast_enabled(device.type):
+        return torch.get_autocast_dtype(device.type)
+    return None
+
+
 def full_precision(device: torch.device) -> AbstractContextManager[Any]:
     """Switch autocast off, for the solver's own algebra."""
-    if torch.amp.is_autocast_available(device.type) and torch.is_autocast_enabled(device.type):
-        return torch.autocast(device.type, enabled=False)
-    return nullcontext()
+    return torch.autocast(device.type, enabled=False) if autocast_dtype(device) else nullcontext()
 
 
 def _random_state(device: torch.device) -> list[Tensor]:
@@ -76,9 +81,7 @@ class SteadyCell:
         self.calls = 0
         self.couples_samples = False
         self.synchronises = False
-        self._autocast = None
-        if torch.amp.is_autocast_available(device.type) and torch.is_autocast_enabled(device.type):
-            self._autocast = torch.get_autocast_dtype(device.type)
+        self._autocast = autocast_dtype(device)
         self._random_start = _random_state(device)
         self._random_end = self._random_start
         self._paused: list[tuple[nn.Module, dict[str, Any]]] = []

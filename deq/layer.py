@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import dataclasses
-import functools
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -78,14 +77,16 @@ class DEQ(nn.Module):
         outer_loss: Callable[[Any], Tensor] | None = None,
         strict: bool | None = None,
         iterates: Sequence[int] = (),
+        first: dict[str, Any] | None = None,
         **kwargs: Any,
     ) -> Solution:
         """Solve `z = cell(z, x, *args, **kwargs)` from `z0`, or from zeros shaped like `x`.
 
-        `outer_loss`, `strict` and `iterates` are as in `fixed_point`.
+        `outer_loss`, `strict` and `iterates` are as in `fixed_point`. `first` holds keywords for
+        the cell's first call alone, which may let it take a shortcut at the start.
         """
         return fixed_point(
-            self._bound(kwargs),
+            self._bound(kwargs, first),
             _zeros_like(x) if z0 is None else z0,
             (x, *args),
             solver=self._budgeted_solver(),
@@ -96,7 +97,15 @@ class DEQ(nn.Module):
             iterates=iterates,
         )
 
-    def unroll(self, x: Any, *args: Any, steps: int, z0: Any = None, **kwargs: Any) -> Any:
+    def unroll(
+        self,
+        x: Any,
+        *args: Any,
+        steps: int,
+        z0: Any = None,
+        first: dict[str, Any] | None = None,
+        **kwargs: Any,
+    ) -> Any:
         """Apply the cell `steps` times, as a weight-tied network with ordinary backpropagation.
 
         As in a solve, the applications share their dropout mask and normalised weights.
@@ -104,18 +113,18 @@ class DEQ(nn.Module):
         check_int("steps", steps, 1)
         z = _zeros_like(x) if z0 is None else z0
         device = Layout(z, batched=False).device
-        cell = SteadyCell(self._bound(kwargs), (x, *args), device, "cell")
+        cell = SteadyCell(self._bound(kwargs, first), (x, *args), device, "cell")
         with cell.hold():
             for k in range(steps):
                 z = cell(z, record=k == steps - 1)
         return z
 
-    def _bound(self, keywords: dict[str, Any]) -> Callable[..., Any]:
-        if not keywords:
+    def _bound(self, keywords: dict[str, Any], first: dict[str, Any] | None) -> Callable[..., Any]:
+        if not keywords and not first:
             return self.cell
-        if isinstance(self.cell, nn.Module):
-            return _WithKeywords(self.cell, keywords)
-        return functools.partial(self.cell, **keywords)
+        bound = _WithKeywords(self.cell, keywords, first or {})
+        # As a module, it would hide those that a function closes over.
+        return bound if isinstance(self.cell, nn.Module) else bound.forward
 
     def _budgeted_solver(self) -> Solver:
         if not self.training and self.eval_steps is not None:
@@ -132,12 +141,15 @@ class DEQ(nn.Module):
 class _WithKeywords(nn.Module):
     """A `functools.partial` that still lists the cell's modules."""
 
-    def __init__(self, cell: Callable[..., Any], keywords: dict[str, Any]) -> None:
+    def __init__(
+        self, cell: Callable[..., Any], keywords: dict[str, Any], first: dict[str, Any]
+    ) -> None:
         super().__init__()
-        self.cell, self.keywords = cell, keywords
+        self.cell, self.keywords, self.first = cell, keywords, first
 
     def forward(self, *args: Any) -> Any:
-        return self.cell(*args, **self.keywords)
+        first, self.first = self.first, {}
+        return self.cell(*args, **self.keywords, **first)
 
 
 def _zeros_like(x: Any) -> Any:

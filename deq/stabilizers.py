@@ -151,7 +151,7 @@ def project_spectral_(
         else:
             work = _project_kernel(module, work, radius, input_size)
     if nn.utils.parametrize.is_parametrized(module, "weight"):
-        module.weight = work.to(weight.dtype)
+        module.weight = work.to(weight.dtype).contiguous()
     else:
         weight.copy_(work)
 

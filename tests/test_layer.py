@@ -25,7 +25,9 @@ def test_import_loads_nothing_heavier_than_torch():
 
 
 @pytest.mark.parametrize(
-    "option", [*SOLVERS.values(), *BACKWARDS.values(), deq.Sobolev(bounds=[1, 2]), deq.QNBO()], ids=repr
+    "option",
+    [*SOLVERS.values(), *BACKWARDS.values(), deq.Sobolev(bounds=[1, 2]), deq.QNBO()],
+    ids=repr,
 )
 def test_options_are_values(option):
     assert deq.parse(repr(option)) == option == pickle.loads(pickle.dumps(option))

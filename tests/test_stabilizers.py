@@ -10,14 +10,22 @@ from tests.problems import DOUBLE, Contraction, dense_system, inputs, relative_e
 def test_the_penalty_and_its_gradient_estimate_the_frobenius_norm():
     cell, z, x = Contraction(), inputs(), inputs()
     jacobians = torch.func.vmap(torch.func.jacrev(cell))(z.detach(), x)
-    exact, estimate = jacobians.square().sum() / 18, deq.jacobian_penalty(cell, z, (x,), probes=1500)
+    exact, estimate = (
+        jacobians.square().sum() / 18,
+        deq.jacobian_penalty(cell, z, (x,), probes=1500),
+    )
     assert relative_error(estimate, exact) < 0.03
-    assert relative_error(*(torch.autograd.grad(t, cell.weight)[0] for t in (estimate, exact))) < 0.1
+    assert (
+        relative_error(*(torch.autograd.grad(t, cell.weight)[0] for t in (estimate, exact))) < 0.1
+    )
 
 
 def test_training_with_the_penalty_shrinks_the_jacobian():
     cell, x = Contraction(rate=0.95), inputs(16).detach()
-    regularizer, optimizer = deq.JacobianRegularizer(2.0, 0.5), torch.optim.SGD(cell.parameters(), 1)
+    regularizer, optimizer = (
+        deq.JacobianRegularizer(2.0, 0.5),
+        torch.optim.SGD(cell.parameters(), 1),
+    )
     paid = 0
     for step in range(20):
         penalty = regularizer(cell, deq.DEQ(cell)(x), (x,), step=step)

@@ -4,10 +4,12 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 
+import torch
 from torch import Tensor, nn
 from torch.nn.functional import interpolate
-from torch.nn.utils.parametrizations import weight_norm
+from torch.nn.utils.parametrize import register_parametrization
 
+from deq.cell import autocast_dtype
 from deq.models.config import MDEQConfig
 
 
@@ -19,8 +21,22 @@ def conv(inputs: int, outputs: int, size: int, stride: int = 1, bias: bool = Fal
     return layer
 
 
+class _WeightNorm(nn.Module):
+    """Weight norm that also does the layout change and the cast that the convolution needs.
+    A solve holds the result, so they happen once rather than at every step."""
+
+    def forward(self, length: Tensor, direction: Tensor) -> Tensor:
+        weight = direction * (length / self.right_inverse(direction)[0])
+        dtype = autocast_dtype(weight.device) if weight.dtype == torch.float32 else None
+        return weight.to(dtype or weight.dtype, memory_format=torch.channels_last)
+
+    def right_inverse(self, weight: Tensor) -> tuple[Tensor, Tensor]:
+        return torch.linalg.vector_norm(weight, dim=(1, 2, 3), keepdim=True), weight
+
+
 def _normed_conv(inputs: int, outputs: int, size: int) -> nn.Module:
-    return weight_norm(nn.Conv2d(inputs, outputs, size, padding=size // 2, bias=False))
+    layer = nn.Conv2d(inputs, outputs, size, padding=size // 2, bias=False)
+    return register_parametrization(layer, "weight", _WeightNorm(), unsafe=True)
 
 
 class Block(nn.Module):
@@ -36,8 +52,11 @@ class Block(nn.Module):
         )
         self.dropout = nn.Dropout2d(config.dropout)
 
-    def forward(self, z: Tensor, injection: Tensor | None) -> Tensor:
-        h = self.dropout(self.conv2(self.norm1(self.conv1(z)).relu_()))
+    def forward(self, z: Tensor, injection: Tensor | None, alike: bool) -> Tensor:
+        h = self.conv2(self.norm1(self.conv1(z[:1] if alike else z)).relu_())
+        if alike:
+            h = h.expand_as(z).contiguous(memory_format=torch.channels_last)
+        h = self.dropout(h)
         if injection is not None:
             h = h + injection
         return self.norm3(self.norm2(h).add_(z).relu_())
@@ -101,6 +120,11 @@ class MultiscaleCell(nn.Module):
         self.blocks = nn.ModuleList(Block(width, config) for width in config.channels)
         self.fusions = nn.ModuleList(Fusion(i, config) for i in range(len(config.channels)))
 
-    def forward(self, z: Sequence[Tensor], injection: Tensor) -> tuple[Tensor, ...]:
-        blocks = [block(z[i], None if i else injection) for i, block in enumerate(self.blocks)]
+    def forward(
+        self, z: Sequence[Tensor], injection: Tensor, alike: bool = False
+    ) -> tuple[Tensor, ...]:
+        """With `alike`, all samples have the same state, as at zero, and share most of the work."""
+        blocks = [
+            block(z[i], None if i else injection, alike) for i, block in enumerate(self.blocks)
+        ]
         return tuple(fusion(blocks) for fusion in self.fusions)

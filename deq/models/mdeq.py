@@ -108,11 +108,18 @@ class MDEQ(nn.Module):
 
     def solve(self, injection: Tensor, z0: State | None = None, **options: Any) -> Solution:
         """Find the equilibrium. `options` are those of `DEQ.solve`."""
-        return self.deq.solve(injection, z0=z0 or self.initial_state(injection), **options)
+        if z0 is None:
+            z0, options["first"] = self.initial_state(injection), self._first_call
+        return self.deq.solve(injection, z0=z0, **options)
 
     def unroll(self, injection: Tensor, steps: int) -> State:
         """Apply the cell `steps` times from zero."""
-        return self.deq.unroll(injection, steps=steps, z0=self.initial_state(injection))
+        z0 = self.initial_state(injection)
+        return self.deq.unroll(injection, steps=steps, z0=z0, first=self._first_call)
+
+    @property
+    def _first_call(self) -> dict[str, bool]:
+        return {} if self.config.warm_start else {"alike": True}
 
     def forward_scales(self, images: Tensor) -> State:
         """The state: the equilibrium, or the result of `unrolled_steps` applications."""

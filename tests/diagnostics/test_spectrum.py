@@ -16,7 +16,9 @@ def test_the_spectral_radius_matches_dense_eigenvalues(n, tolerance):
 
 def test_a_rotation_has_a_complex_pair():
     rotation = torch.tensor([[0.0, 2.0], [-0.32, 0.0]])
-    assert_close(deq.spectral_radius(lambda z: z @ rotation, torch.ones(2), batched=False).item(), 0.8)
+    assert_close(
+        deq.spectral_radius(lambda z: z @ rotation, torch.ones(2), batched=False).item(), 0.8
+    )
 
 
 def test_the_nonlinear_method_finds_a_perron_root():

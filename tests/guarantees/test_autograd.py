@@ -76,7 +76,9 @@ def test_first_and_second_derivatives_match_finite_differences(pairing):
 
     arguments = (inputs(2, 3), Contraction(3).weight)
     assert torch.autograd.gradcheck(solve, arguments, fast_mode=True)
-    assert torch.autograd.gradgradcheck(solve, arguments, fast_mode=True, check_undefined_grad=False)
+    assert torch.autograd.gradgradcheck(
+        solve, arguments, fast_mode=True, check_undefined_grad=False
+    )
 
 
 @pairings(lambda pairing: not pairing.exact)

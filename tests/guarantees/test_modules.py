@@ -25,7 +25,9 @@ def as_closure(cell):
     return lambda z, x: cell(z, x)
 
 
-either_way = pytest.mark.parametrize("wrap", [lambda cell: cell, as_closure], ids=["module", "closure"])
+either_way = pytest.mark.parametrize(
+    "wrap", [lambda cell: cell, as_closure], ids=["module", "closure"]
+)
 
 
 @pairings()

@@ -56,7 +56,9 @@ def test_broyden_matches_the_dense_method(memory, search):
     (u,) = torch.autograd.grad(solution.value, shift, v)
     repeats = 0
     for i in range(4):
-        iterates, inverse = dense_broyden(lambda z, i=i: cell(z, x[i]), 0 * x[i], 11, memory, search)
+        iterates, inverse = dense_broyden(
+            lambda z, i=i: cell(z, x[i]), 0 * x[i], 11, memory, search
+        )
         assert_close([z[i] for z in solution.iterates], iterates, rtol=1e-9, atol=1e-10)
         assert_close(u[i], inverse.T @ v[i], rtol=1e-7, atol=1e-8)
         repeats += sum(a is b for a, b in zip(iterates, iterates[1:]))
@@ -87,7 +89,9 @@ def test_solutions_match_scipy_and_gradients_a_dense_solve(name, seed, n, rate):
     z = deq.DEQ(cell, solver, strict=True, outer_loss=square_loss)(x)
     weight = cell.weight.detach().numpy()
     for zi, xi in zip(z.detach().numpy(), x.detach().numpy()):
-        found = scipy.optimize.root(lambda z, xi=xi: np.tanh(weight @ z + xi) - z, 0 * xi, tol=1e-12)
+        found = scipy.optimize.root(
+            lambda z, xi=xi: np.tanh(weight @ z + xi) - z, 0 * xi, tol=1e-12
+        )
         np.testing.assert_allclose(zi, found.x, atol=1e-8)
     assert_close(torch.autograd.grad(z, x, v)[0], dense_gradient(cell, z, x, v))
 

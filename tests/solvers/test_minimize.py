@@ -50,7 +50,9 @@ def test_a_batch_matches_scipy_and_single_problems(solver):
         np.testing.assert_allclose(zi, found.x, atol=1e-4)
         hessian = torch.func.hessian(convex)(zi, xi)
         assert_close(gi, torch.linalg.solve(hessian, 2 * (zi - 1)))
-    rough = argmin(dataclasses.replace(solver, tol=0.03), deq.SHINE() if solver.has_estimate else None)
+    rough = argmin(
+        dataclasses.replace(solver, tol=0.03), deq.SHINE() if solver.has_estimate else None
+    )
     alone = [value_and_gradient(rough, xi) for xi in x]
     assert_close(value_and_gradient(rough, x), tuple(map(torch.stack, zip(*alone))))
 
@@ -107,7 +109,9 @@ def test_estimates_match_the_dense_updates(seed, pairs):
     steps = torch.randn(pairs, 9, dtype=DOUBLE)
     changes = steps * torch.linspace(1, 3, 9) + 0.1 * steps.sin()
     with torch.no_grad():
-        bfgs, sr1 = (kind(initial_scale=0.2).estimate(v, m) for kind, m in [(deq.LBFGS, 4), (deq.SR1, 7)])
+        bfgs, sr1 = (
+            kind(initial_scale=0.2).estimate(v, m) for kind, m in [(deq.LBFGS, 4), (deq.SR1, 7)]
+        )
         dense_bfgs = dense_sr1 = 0.2 * eye
         for k, (s, y) in enumerate(zip(steps, changes)):
             for estimate in (bfgs, sr1):
@@ -127,7 +131,9 @@ def polynomial(solver, degree, eigenvalues):
     eigenvalues = torch.as_tensor(eigenvalues, dtype=DOUBLE)
     solver = dataclasses.replace(solver, max_steps=degree, tol=0, keep_best=False)
     start = torch.ones_like(eigenvalues)
-    return deq.minimize(lambda z: (eigenvalues * z**2).sum() / 2, start, solver=solver).value.numpy()
+    return deq.minimize(
+        lambda z: (eigenvalues * z**2).sum() / 2, start, solver=solver
+    ).value.numpy()
 
 
 @pytest.mark.parametrize(
@@ -187,7 +193,9 @@ def test_a_failed_line_search_stops_early():
 
 @pytest.mark.parametrize("kind", [deq.GradientDescent, deq.HeavyBall, deq.Chebyshev, deq.Sobolev])
 def test_wrong_bounds(kind):
-    solution = deq.minimize(lambda z: 50 * z.square().sum(), torch.ones(2), solver=kind(bounds=BOUNDS))
+    solution = deq.minimize(
+        lambda z: 50 * z.square().sum(), torch.ones(2), solver=kind(bounds=BOUNDS)
+    )
     assert not solution.converged and solution.value.isfinite().all()
     for bounds in [(2, 1), (0, 1), 3, None]:
         with pytest.raises((ValueError, TypeError), match="bounds"):
