@@ -1,5 +1,6 @@
 """Deep equilibrium models and bilevel optimisation for PyTorch."""
 
+from deq import bilevel
 from deq.backward.base import Backward
 from deq.backward.implicit import Implicit
 from deq.backward.jacobian_free import JacobianFree
@@ -8,6 +9,8 @@ from deq.backward.qnbo import QNBO
 from deq.backward.shine import SHINE
 from deq.backward.system import AdjointSystem
 from deq.backward.unrolled import Unrolled
+from deq.diagnostics.gradients import diagnose
+from deq.diagnostics.report import Diagnosis
 from deq.diagnostics.spectrum import nonlinear_radius, spectral_radius, spectrum_bounds
 from deq.layer import DEQ
 from deq.options import parse
@@ -48,6 +51,7 @@ __all__ = [
     "Broyden",
     "Chebyshev",
     "ConvergenceError",
+    "Diagnosis",
     "GradientDescent",
     "HeavyBall",
     "Implicit",
@@ -61,7 +65,9 @@ __all__ = [
     "Solution",
     "Solver",
     "Unrolled",
+    "bilevel",
     "correction_loss",
+    "diagnose",
     "fixed_point",
     "jacobian_penalty",
     "minimize",

@@ -12,7 +12,7 @@ from torch import Tensor, nn
 from deq.backward.base import Backward
 from deq.backward.implicit import Implicit
 from deq.cell import SteadyCell
-from deq.options import check_int
+from deq.options import check_int, spell
 from deq.solution import Solution
 from deq.solve import check_pairing, fixed_point
 from deq.solvers.base import Solver
@@ -135,7 +135,7 @@ class DEQ(nn.Module):
         return self.solver
 
     def extra_repr(self) -> str:
-        return f"solver={self.solver}, backward={self.backward}"
+        return f"solver={spell(self.solver)}, backward={spell(self.backward)}"
 
 
 class _WithKeywords(nn.Module):

@@ -160,8 +160,8 @@ def _solve_eagerly(
     iterates: Sequence[int],
     adjoint0: Any,
 ) -> Solution:
-    grad = torch.is_grad_enabled()
-    _check_call(kind, args, solver, backward, outer_loss, iterates)
+    grad = torch.is_grad_enabled() and not torch.compiler.is_exporting()
+    _check_call(kind, args, solver, backward, grad and outer_loss is None, iterates)
     with ExitStack() as stack:
         if torch.is_inference_mode_enabled():
             # Some solvers differentiate on the way, which inference tensors don't allow.
@@ -220,13 +220,13 @@ def _check_call(
     args: Sequence[Any],
     solver: Solver,
     backward: Backward,
-    outer_loss: object,
+    lacks_outer_loss: bool,
     iterates: Sequence[int],
 ) -> None:
     check_pairing(solver, backward, kind.kind)
     if not isinstance(args, tuple | list):
         raise TypeError(f"args must be a tuple, as in args=(x,), got {type(args).__name__}")
-    if solver.needs_outer_loss and outer_loss is None and torch.is_grad_enabled():
+    if solver.needs_outer_loss and lacks_outer_loss:
         raise ValueError(
             f"{type(solver).__name__} with opa_every needs outer_loss=, a function from the "
             "state to the loss; pass it, or drop opa_every"

@@ -8,6 +8,7 @@ A checkpoint is a `torch.save` of plain data. Version 1 has the keys `format`, `
 from __future__ import annotations
 
 import io
+import json
 import os
 import warnings
 import zipfile
@@ -15,6 +16,7 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import safetensors.torch
 import torch
 from torch import Tensor
 
@@ -91,11 +93,29 @@ def read_tensors(path: str | Path) -> Any:
             ) from error
 
 
+def to_safetensors(checkpoint: dict[str, Any], model: MDEQ) -> bytes:
+    """`model`'s weights, with the rest of `checkpoint`, training state aside, as metadata."""
+    rest = checkpoint | {"state_dict": None, "ema": None, "training": None}
+    weights = {name: value.contiguous() for name, value in model.state_dict().items()}
+    return safetensors.torch.save(weights, {"format": "pt", FORMAT: json.dumps(rest)})
+
+
+def _read_safetensors(path: str | Path) -> Any:
+    try:
+        with safetensors.safe_open(path, "pt") as file:
+            rest = json.loads((file.metadata() or {}).get(FORMAT, "{}"))
+            return rest | {"state_dict": {name: file.get_tensor(name) for name in file.keys()}}  # noqa: SIM118
+    except (safetensors.SafetensorError, ValueError, TypeError) as error:
+        raise DamagedFile(f"{path} is truncated, damaged, or no safetensors file") from error
+
+
 def read_checkpoint(path: str | Path) -> dict[str, Any]:
     """Read a checkpoint, or the last one in a run's folder."""
     if Path(path).is_dir():
         path = Path(path, "last.ckpt")
-    checkpoint = read_tensors(path)
+    checkpoint = (
+        _read_safetensors(path) if str(path).endswith(".safetensors") else read_tensors(path)
+    )
     if not isinstance(checkpoint, dict) or checkpoint.get("format") != FORMAT:
         raise ValueError(
             f"{path} is no shine-deq checkpoint; official MDEQ weights need `deq-train convert`"

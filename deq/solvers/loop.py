@@ -46,9 +46,11 @@ def iterate(
     active = improved = usable & ~converged
     steps = torch.zeros_like(residual, dtype=torch.long)
     trace, iterates = [residual], {}
+    # An exported graph takes every step; samples that have stopped sit them out.
+    checks = solver.stops_early and not torch.compiler.is_exporting()
 
     for k in range(1, solver.max_steps + 1):
-        if solver.stops_early and not active.any():  # the step's one wait for the device
+        if checks and not active.any():  # the step's one wait for the device
             break
         point, state = solver.step(problem, point, state, active)
         steps = steps + active

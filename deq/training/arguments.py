@@ -15,7 +15,7 @@ from pytorch_lightning.cli import LightningArgumentParser
 from deq.backward.base import Backward
 from deq.models.checkpoint import backward_of, read_checkpoint, respell
 from deq.models.recipes import read_recipe, recipes
-from deq.options import nearest, parse
+from deq.options import nearest, parse, spell
 from deq.solve import check_pairing
 from deq.solvers.base import Solver
 from deq.training.config import SECTIONS, Config, flatten
@@ -66,8 +66,8 @@ def _check_keys(keys: Iterable[str], prefix: str, where: str = "") -> None:
 def _help(parser: LightningArgumentParser, values: dict[str, Any]) -> str:
     indent = " " * 18
     names = textwrap.fill(", ".join(recipes()), 98, initial_indent=indent, subsequent_indent=indent)
-    top = {key: values[key] for key in ("solver", "backward", "seed")}
-    lines = [_INTRODUCTION.format(recipes=names, **top)]
+    top = {key: spell(parse(values[key])) for key in ("solver", "backward")}
+    lines = [_INTRODUCTION.format(recipes=names, seed=values["seed"], **top)]
     texts = {action.dest: action.help for action in parser._actions}
     for name, section in SECTIONS.items():
         lines.append(f"\n{(section.__doc__ or '').splitlines()[0]}")
@@ -133,12 +133,7 @@ def parse_arguments(argv: Sequence[str]) -> tuple[Config, str, str | None]:
 
     text = None
     if known.help:
-        text = _help(parser, flatten(config.to_dict()) | {"solver": _short(config.solver)})
+        text = _help(parser, flatten(config.to_dict()))
     elif known.print_config:
         text = config.to_yaml()
     return config, Path(known.config).stem, text
-
-
-def _short(solver: str) -> str:
-    value = parse(solver)
-    return f"{type(value).__name__}(max_steps={value.max_steps}, tol={value.tol})"

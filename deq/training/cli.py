@@ -4,8 +4,10 @@ from __future__ import annotations
 
 import logging
 import sys
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 
+from deq.training import commands
 from deq.training.arguments import parse_arguments
 from deq.training.fit import prepare
 from deq.training.guard import RunError
@@ -17,27 +19,37 @@ def main(argv: Sequence[str] | None = None) -> int:
     words = list(sys.argv[1:] if argv is None else argv)
     _set_up_logging()
     try:
+        if words and not words[0].startswith("-") and words[0] != "fit":
+            with _user_errors():
+                return commands.run(words[0], words[1:])
         return _fit(words[1:] if words[:1] == ["fit"] else words)
     except RunError as error:
         print(f"error: {' '.join(str(error).splitlines())}", file=sys.stderr)
         return 1
 
 
-def _fit(words: list[str]) -> int:
+@contextmanager
+def _user_errors() -> Iterator[None]:
     try:
+        yield
+    except (ValueError, TypeError, OSError) as error:
+        raise RunError(str(error)) from error
+
+
+def _fit(words: list[str]) -> int:
+    with _user_errors():
         config, recipe, text = parse_arguments(words)
         if text is not None:
             print(text)
             return 0
         job = prepare(config, recipe)
-    except (ValueError, TypeError, OSError) as error:
-        raise RunError(str(error)) from error
     try:
         summary, code = job.run(), 0
     except Paused as paused:
         summary, code = f"\n{paused}", paused.code
-    if job.trainer.is_global_zero:
-        print(summary, flush=True)
+    if not job.trainer.is_global_zero:
+        return 0  # a launcher would answer anything else by killing rank 0
+    print(summary, flush=True)
     return code
 
 

@@ -11,6 +11,7 @@ import torch
 
 from deq.models.checkpoint import build_model, check_weights, read_checkpoint
 from deq.models.mdeq import MDEQ
+from deq.options import spell
 from deq.training import folder, hardware
 from deq.training.config import Config
 from deq.training.data.loading import open_splits
@@ -41,7 +42,7 @@ class Job:
             self.trainer.fit(self.module)
         progress, where = self.module.progress, self.keeper.folder
         lines = [
-            f"Top-1 accuracy on {len(self.module.data.val.source)} held-out images: "
+            f"Top-1 accuracy on {progress.val_images} held-out images: "
             f"{progress.top1 or 0:.2%} (best {progress.best_top1 or 0:.2%}, in {folder.BEST})",
             f"Checkpoint: {where / folder.LAST}",
         ]
@@ -90,7 +91,7 @@ def prepare(config: Config, recipe: str = "run") -> Job:
         _start_from(config.run.finetune, model, data.class_names)
     parameters = sum(parameter.numel() for parameter in model.parameters())
     log.info("%s: %s parameters, %s", recipe, f"{parameters:,}", trainer.precision)
-    log.info("%s with %s", model.deq.solver, model.deq.backward)
+    log.info("%s with %s", spell(model.deq.solver), spell(model.deq.backward))
     log.info("\n".join([str(plan), *plan.notes]))
     return Job(trainer, Classifier(config, model, data, plan), keeper)
 

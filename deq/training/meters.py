@@ -40,6 +40,10 @@ class Means(nn.Module):
                 means[name] = total / count
         return means
 
+    def count(self, name: str) -> int:
+        """How many figures a mean has so far. All ranks must call it."""
+        return round(float(self._metrics(name)[1].compute()))
+
     def _metrics(self, name: str) -> tuple[Any, Any]:
         return self.sums[name], self.counts[name]
 

@@ -19,6 +19,7 @@ class Progress:
     step: int = 0
     validated_step: int = 0
     skipped: int = 0
+    val_images: int = 0
     top1: float | None = None
     best_top1: float | None = None
     best_is_equilibrium: bool = False

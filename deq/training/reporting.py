@@ -70,6 +70,7 @@ class Reporter(pl.Callback):
             self._log(module, row | {"lr": trainer.optimizers[0].param_groups[0]["lr"]})
 
     def on_validation_epoch_end(self, trainer: pl.Trainer, module: Any) -> None:
+        module.progress.val_images = module.val_means.count("top1")
         means = module.val_means.drain()
         module.progress.top1 = means.get("top1")
         self._log(module, {f"val/{name}": mean for name, mean in means.items()})

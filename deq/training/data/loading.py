@@ -78,6 +78,8 @@ def open_splits(config: Config) -> Splits:
         raise ValueError(f"the data has only the class {names[0]}; training needs two or more")
     size, channels = train.images.shape[2:] if isinstance(train, Arrays) else (32, 3)
     channels = len(data.mean or data.std or range(channels))
+    if data.name != "digits" or data.root is not None:  # so that `validate` finds it from anywhere
+        data.root = os.path.abspath(Path(data.root or "data").expanduser())
     data.num_classes, data.image_size = len(names), data.image_size or size
     data.mean, data.std = data.mean or (0.5,) * channels, data.std or (0.25,) * channels
     if len(data.mean) != len(data.std) or channels not in (1, 3):

@@ -1,0 +1,221 @@
+"""Measure what each solver and each cheap gradient is worth on a given model."""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from time import perf_counter
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from deq.backward.base import Backward
+from deq.backward.implicit import Implicit
+from deq.backward.jacobian_free import JacobianFree
+from deq.backward.phantom import Phantom
+from deq.backward.shine import SHINE
+from deq.diagnostics.report import Diagnosis, MethodResult
+from deq.diagnostics.spectrum import spectral_radius
+from deq.layer import DEQ
+from deq.options import check_int
+from deq.solution import Solution
+from deq.solvers.adjoint_broyden import AdjointBroyden
+from deq.solvers.anderson import Anderson
+from deq.solvers.base import Solver
+from deq.solvers.broyden import Broyden
+from deq.solvers.gmres import GMRES
+from deq.solvers.picard import Picard
+from deq.state import walk
+
+Method = Backward | tuple[Solver, Backward]
+
+
+def usual_methods(solver: Solver) -> list[Backward]:
+    """The backward methods to compare after `solver`."""
+    methods = [
+        JacobianFree(),
+        SHINE(),
+        SHINE(fallback=1.8),
+        *(method for k in (3, 8) for method in (JacobianFree(k), SHINE(fallback=1.8, refine=k))),
+        SHINE(fallback=1.8, refine=GMRES(max_steps=7, tol=0)),
+        Phantom(),
+        Implicit(Broyden(max_steps=20, tol=0), max_order=1),
+    ]
+    return [method for method in methods if solver.has_estimate or not method.needs_estimate]
+
+
+class _Call(NamedTuple):
+    cell: Callable[..., Any]
+    args: tuple[Any, ...]
+    solution: Solution
+
+
+def diagnose(
+    model: nn.Module,
+    batches: Iterable[Any],
+    loss: Callable[[nn.Module, Any], Tensor],
+    *,
+    methods: Sequence[Method] | None = None,
+    layer: DEQ | None = None,
+    reference_steps: int = 150,
+) -> Diagnosis:
+    """Compare solvers by their residual, and backward methods with the exact gradient.
+
+    The gradient is that of all the parameters that the layer's output depends on; the later ones
+    are exact with any method. The model runs in the mode it is in, with the same dropout masks
+    for every method, and is left as it was.
+
+    Args:
+        model: Any module that contains a `DEQ`.
+        batches: A few real batches.
+        loss: `loss(model, batch)` runs the model and returns a scalar.
+        methods: Backward methods, or `(solver, backward)` pairs, to use instead of the usual set.
+        layer: The layer to examine, if the model has several.
+        reference_steps: The most GMRES steps for the exact gradient, which aims at 1e-4.
+
+    Examples:
+        >>> import deq, torch
+        >>> model = torch.nn.Sequential(torch.nn.Linear(4, 4), deq.DEQ(lambda z, x: z / 2 + x))
+        >>> found = deq.diagnose(model, [torch.randn(8, 4)], lambda m, x: m(x).square().mean())
+        >>> round(found.spectral_radius.max().item(), 3), found.reference_converged
+        (0.5, True)
+    """
+    check_int("reference_steps", reference_steps, 1)
+    layer = layer or _only_layer(model)
+    own = layer.solver
+    if not layer.training and layer.eval_steps is not None:
+        own = dataclasses.replace(own, max_steps=layer.eval_steps)
+    methods = usual_methods(own) if methods is None else methods
+    pairs = [method if isinstance(method, tuple) else (own, method) for method in methods]
+    exact = Implicit(GMRES(max_steps=reference_steps, memory=reference_steps, tol=1e-4), 1)
+    longer = dataclasses.replace(own, max_steps=2 * own.max_steps, tol=0)
+    results = [MethodResult(None if solver == own else solver, method) for solver, method in pairs]
+    solvers = [kind(max_steps=longer.max_steps, tol=0) for kind in (Broyden, Anderson, Picard)]
+    solvers.append(AdjointBroyden(max_steps=own.max_steps, tol=0))
+    curves: dict[Solver, list[Tensor]] = {solver: [] for solver in solvers}
+    radii, residuals, stability = [], [], []
+
+    with _borrowed(model, layer) as calls:
+        for seed, batch in enumerate(batches):
+            probe = _Probe(model, layer, calls, lambda batch=batch: loss(model, batch), seed)  # type: ignore[misc]
+            reference, _ = probe.gradient(own, exact)
+            residuals += [call.solution.report.residual for call in calls]
+            radii += [
+                spectral_radius(call.cell, call.solution.value, call.args, batched=layer.batched)
+                for call in calls
+            ]
+            stability.append(_cosine(probe.gradient(longer, exact)[0], reference))
+            for result, (solver, method) in zip(results, pairs):
+                gradient, seconds = probe.gradient(solver, method)
+                result.cosines.append(_cosine(gradient, reference))
+                result.norm_ratios.append(float(gradient.norm() / reference.norm()))
+                result.seconds.append(seconds)
+                extra = method.steps - 1 if isinstance(method, Phantom) else 0
+                result.products = max(result.products, extra + calls[0].solution.report.products)
+            for solver, curve in curves.items():
+                with torch.no_grad():
+                    probe.run(solver, JacobianFree())
+                curve += [c.solution.trace.reshape(len(c.solution.trace), -1) for c in calls]
+    if not radii:
+        raise ValueError("batches is empty")
+    return Diagnosis(
+        budget=own.max_steps,
+        residuals={type(s).__name__: _curve(s, traces) for s, traces in curves.items()},
+        methods=results,
+        spectral_radius=_joined(radii),
+        reference_residual=_joined(residuals),
+        reference_stability=stability,
+    )
+
+
+def _only_layer(model: nn.Module) -> DEQ:
+    layers = [module for module in model.modules() if isinstance(module, DEQ)]
+    if len(layers) != 1:
+        raise ValueError(f"model has {len(layers)} DEQ layers; it needs one, or layer= to choose")
+    return layers[0]
+
+
+@contextmanager
+def _borrowed(model: nn.Module, layer: DEQ) -> Iterator[list[_Call]]:
+    """Record the layer's solves, and put everything back afterwards."""
+    calls: list[_Call] = []
+    settings = {name: getattr(layer, name) for name in ("solver", "backward", "strict")}
+    settings |= {"eval_steps": layer.eval_steps, "jitter": layer.jitter}
+    buffers = [(buffer, buffer.clone()) for buffer in model.buffers()]
+
+    def solve(*args: Any, **kwargs: Any) -> Solution:
+        solution = type(layer).solve(layer, *args, **kwargs)
+        own = ("z0", "outer_loss", "strict", "iterates", "first")
+        cell = layer._bound({key: value for key, value in kwargs.items() if key not in own}, None)
+        calls.append(_Call(cell, args, solution))
+        return solution
+
+    vars(layer).update(solve=solve, strict=False, eval_steps=None, jitter=0)
+    try:
+        with torch.random.fork_rng(devices={p.device for p in model.parameters() if p.is_cuda}):
+            yield calls
+    finally:
+        del vars(layer)["solve"]
+        vars(layer).update(settings)
+        with torch.no_grad():
+            for buffer, saved in buffers:
+                buffer.copy_(saved)
+
+
+@dataclasses.dataclass
+class _Probe:
+    """One batch, run again and again with other methods."""
+
+    model: nn.Module
+    layer: DEQ
+    calls: list[_Call]
+    loss: Callable[[], Tensor]
+    seed: int
+    parameters: list[Tensor] = dataclasses.field(default_factory=list)
+
+    def run(self, solver: Solver, backward: Backward) -> Tensor:
+        self.layer.solver, self.layer.backward = solver, backward
+        self.calls.clear()
+        torch.manual_seed(self.seed)
+        loss = self.loss()
+        if not self.calls:
+            raise ValueError("loss did not make the DEQ layer solve")
+        return loss
+
+    @torch.enable_grad()
+    def gradient(self, solver: Solver, backward: Backward) -> tuple[Tensor, float]:
+        """The gradient as one vector, and the seconds that the backward pass took."""
+        self.parameters = self.parameters or self._upstream(solver)
+        loss = self.run(solver, backward)
+        loss.item()  # wait for the forward pass
+        start = perf_counter()
+        parts = torch.autograd.grad(loss, self.parameters, materialize_grads=True)
+        parts[0].sum().item()
+        seconds = perf_counter() - start
+        return torch.cat([part.flatten().double() for part in parts]), seconds
+
+    def _upstream(self, solver: Solver) -> list[Tensor]:
+        self.run(dataclasses.replace(solver, max_steps=0), JacobianFree())
+        total = sum(z.sum().real for call in self.calls for _, z in walk(call.solution.value))
+        trainable = [parameter for parameter in self.model.parameters() if parameter.requires_grad]
+        if not isinstance(total, Tensor) or not total.requires_grad or not trainable:
+            raise ValueError("the layer's output depends on no trainable parameter of model")
+        gradients = torch.autograd.grad(total, trainable, allow_unused=True)
+        return [p for p, gradient in zip(trainable, gradients) if gradient is not None]
+
+
+def _cosine(a: Tensor, b: Tensor) -> float:
+    return float(a @ b / (a.norm() * b.norm()))
+
+
+def _joined(parts: Sequence[Tensor | None]) -> Tensor:
+    return torch.cat([part.detach().reshape(-1).cpu() for part in parts if part is not None])
+
+
+def _curve(solver: Solver, traces: list[Tensor]) -> tuple[list[int], list[float]]:
+    """The median of the best residual so far, against evaluations and products together."""
+    best = torch.cat(traces, dim=1).nan_to_num(torch.inf).cummin(dim=0).values.median(dim=1).values
+    cost = 2 if isinstance(solver, AdjointBroyden) else 1
+    return [1 + cost * k for k in range(len(best))], best.tolist()

@@ -1,0 +1,144 @@
+"""The findings of `diagnose`, as text and as a plot."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, field
+from pathlib import Path
+from statistics import fmean, median
+
+from torch import Tensor
+
+from deq.backward.base import Backward
+from deq.options import spell
+from deq.solvers.base import Solver
+
+_GOOD_COSINE, _CONVERGED = 0.95, 1e-3
+
+
+@dataclass
+class MethodResult:
+    """One backward method against the exact gradient, with a figure for each batch.
+
+    Attributes:
+        solver: The forward solver, if it isn't the layer's own.
+        products: Passes back through the cell, beyond the one that every method makes.
+    """
+
+    solver: Solver | None
+    backward: Backward
+    cosines: list[float] = field(default_factory=list)
+    norm_ratios: list[float] = field(default_factory=list)
+    seconds: list[float] = field(default_factory=list)
+    products: int = 0
+
+    @property
+    def name(self) -> str:
+        """How the method is spelled."""
+        return spell(self.backward) + (f" after {spell(self.solver)}" if self.solver else "")
+
+
+@dataclass
+class Diagnosis:
+    """What `diagnose` found. Print it, or `plot` it.
+
+    Attributes:
+        budget: The step budget of the layer's solver.
+        residuals: For each solver, evaluations and the median residual after them.
+        methods: A result for each backward method.
+        spectral_radius: Of the cell's Jacobian at the solution, for each sample.
+        reference_residual: How well the exact gradient's system was solved, for each sample.
+        reference_stability: For each batch, the cosine between the exact gradient and the exact
+            gradient after twice the forward steps.
+    """
+
+    budget: int
+    residuals: dict[str, tuple[list[int], list[float]]]
+    methods: list[MethodResult]
+    spectral_radius: Tensor
+    reference_residual: Tensor
+    reference_stability: list[float]
+
+    @property
+    def reference_converged(self) -> bool:
+        """Whether the exact gradient's system was solved to 1e-3 for every sample."""
+        return bool((self.reference_residual <= _CONVERGED).all())
+
+    @property
+    def recommended(self) -> MethodResult | None:
+        """The cheapest method with a cosine of 0.95 on every batch, if the reference is sound."""
+        good = [m for m in self.methods if all(cosine >= _GOOD_COSINE for cosine in m.cosines)]
+        if not good or not self.reference_converged:
+            return None
+        return min(good, key=lambda m: (m.solver is not None, m.products, -fmean(m.cosines)))
+
+    def _residual_at_budget(self, name: str) -> float:
+        return min(r for cost, r in zip(*self.residuals[name]) if cost <= self.budget + 1)
+
+    def _advice(self) -> list[str]:
+        lines = []
+        if not self.reference_converged:
+            failed = int((~(self.reference_residual <= _CONVERGED)).sum())
+            lines.append(
+                f"The exact reference did not converge for {failed} of "
+                f"{len(self.reference_residual)} samples (worst residual "
+                f"{self.reference_residual.max():.2g}), so the cosines are unreliable."
+            )
+        if min(self.reference_stability) < _GOOD_COSINE:
+            lines.append(
+                "The exact gradient itself changes with the forward budget: these states are not "
+                "yet equilibria, and no shortcut can follow it closely."
+            )
+        solver = min(self.residuals, key=self._residual_at_budget)
+        lines.append(f"Recommended solver: {solver}, the lowest residual at this budget.")
+        if (method := self.recommended) is not None:
+            lines.append(f"Recommended backward method: {method.name}.")
+        else:
+            lines.append(
+                "Recommended backward method: Implicit(), if the exact gradient is what you need; "
+                f"no shortcut is shown to reach a cosine of {_GOOD_COSINE} on every batch."
+            )
+        if method is None or self.spectral_radius.median() > 0.95:
+            lines.append("Jacobian regularisation removes the slow modes that shortcuts miss.")
+        return lines
+
+    def __str__(self) -> str:
+        lines = [
+            "| backward | products | ms | cosine | worst batch | norm ratio |",
+            "|---" * 6 + "|",
+        ]
+        lines += [
+            f"| {m.name} | {m.products} | {1e3 * median(m.seconds):.0f} | {fmean(m.cosines):.3f} "
+            f"| {min(m.cosines):.3f} | {fmean(m.norm_ratios):.2f} |"
+            for m in self.methods
+        ]
+        reached = (f"{name} {self._residual_at_budget(name):.2g}" for name in self.residuals)
+        radius, stability = self.spectral_radius, self.reference_stability
+        lines += [
+            "",
+            f"Median residual after {self.budget + 1} evaluations: {', '.join(reached)}.",
+            f"Spectral radius: median {radius.median():.3f}, largest {radius.max():.3f}.",
+            f"Exact gradient after twice the forward steps: cosine {fmean(stability):.3f}, "
+            f"worst batch {min(stability):.3f}.",
+        ]
+        return "\n".join(lines + self._advice())
+
+    def plot(self, path: str | Path) -> None:
+        """Save a figure of the residuals, and of each method's cosine, norm ratio and cost."""
+        from matplotlib.figure import Figure  # `import deq` loads torch alone
+
+        figure = Figure(figsize=(13, 5.5), layout="constrained")
+        solvers, quality, cost = figure.subplots(1, 3)
+        for name, (evaluations, residuals) in self.residuals.items():
+            solvers.semilogy(evaluations, residuals, label=name)
+        solvers.axvline(self.budget + 1, color="grey", linestyle=":", label="budget")
+        solvers.set(xlabel="evaluations and products", ylabel="median relative residual")
+        solvers.legend()
+        for method, marker in zip(self.methods, "osD^v" * math.ceil(len(self.methods) / 5)):
+            quality.scatter(method.cosines, method.norm_ratios, marker=marker, label=method.name)
+            cost.scatter(1e3 * median(method.seconds), fmean(method.cosines), marker=marker)
+        quality.scatter([1], [1], marker="+", color="black", label="exact")
+        quality.set(xlabel="cosine with the exact gradient, by batch", ylabel="norm ratio")
+        cost.set(xlabel="backward pass, ms", ylabel="mean cosine")
+        figure.legend(*quality.get_legend_handles_labels(), loc="outside lower center", ncols=3)
+        figure.savefig(path, dpi=100)

@@ -1,0 +1,93 @@
+"""What the commands share: opening a checkpoint, its validation images, and an output file."""
+
+from __future__ import annotations
+
+import argparse
+from collections.abc import Iterator
+from pathlib import Path
+
+import torch
+from torch import Tensor
+from tqdm import tqdm
+
+from deq.models.checkpoint import read_checkpoint, restore
+from deq.options import check_int
+from deq.training.config import Config
+from deq.training.data.batches import Batch
+from deq.training.data.folders import require_folder
+from deq.training.data.loading import Batches, batches, evaluation_tickets, loader, open_source
+from deq.training.hardware import uses_cuda
+
+
+def unnamed_classes(count: int) -> list[str]:
+    """The class names of a checkpoint that came without any."""
+    return [f"class_{label}" for label in range(count)]
+
+
+def add_model_arguments(parser: argparse.ArgumentParser, batch_size: int = 64) -> None:
+    add = parser.add_argument
+    add("checkpoint", help="a checkpoint, or a run's folder for its last one")
+    add("--steps", type=int, help="another step budget")
+    add("--unrolled", action="store_true", default=None, help="just apply the cell --steps times")
+    add("-s", "--solver", help="another solver, spelled as in Python")
+    add("--no_ema", action="store_true", help="the raw weights, if the run also kept an average")
+    add("--batch_size", type=int, default=batch_size, help="default: %(default)s")
+    add("--device", choices=["auto", "cpu", "cuda"], default="auto")
+
+
+def add_data_argument(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--data.root", dest="root", help="default: where the run found its data")
+
+
+def add_force_argument(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--force", action="store_true", help="overwrite the output if it exists")
+
+
+def check_output(path: Path, force: bool) -> None:
+    """Raise before any work if `path` can't or mustn't be written."""
+    require_folder(path.parent, "the output's parent")
+    if path.is_dir() or (path.exists() and not force):
+        raise FileExistsError(f"{path} exists; choose another name, or pass --force")
+
+
+class Opened:
+    """A checkpoint's model on its device, in float32."""
+
+    def __init__(self, args: argparse.Namespace) -> None:
+        check_int("--batch_size", args.batch_size, 1)
+        if args.steps is not None:
+            check_int("--steps", args.steps, 1)
+        self.checkpoint = read_checkpoint(args.checkpoint)
+        self.config = Config.from_dict(self.checkpoint["config"])
+        self.model, self.transform, self.class_names = restore(
+            self.checkpoint,
+            steps=args.steps,
+            unrolled=args.unrolled,
+            solver=args.solver,
+            ema=not args.no_ema,
+        )
+        self.device = torch.device("cuda" if uses_cuda(args.device) else "cpu")
+        self.model.to(self.device)
+        self.batch_size: int = args.batch_size
+
+    def validation_data(self, root: str | None) -> Batches:
+        """The run's validation images, or those under `root`."""
+        data = self.config.data
+        data.root = root or data.root
+        named = self.class_names != unnamed_classes(len(self.class_names))
+        source, names = open_source(data, False, self.class_names if named else None)
+        if len(names) != len(self.class_names):
+            raise ValueError(
+                f"the data has {len(names)} classes, but the checkpoint {len(self.class_names)}"
+            )
+        return batches(source, self.config, False)
+
+    def inputs(self, batch: Batch) -> Tensor:
+        """A batch's images, ready for the model."""
+        return self.transform.normalize(batch.images.to(self.device))
+
+    def stream(self, data: Batches) -> Iterator[Batch]:
+        """Every image once, in order, with a progress bar."""
+        tickets = evaluation_tickets(len(data.source), self.batch_size)
+        workers = self.config.data.workers if len(tickets) > 8 else 0
+        yield from tqdm(loader(data, tickets, workers), leave=False, delay=1, disable=None)

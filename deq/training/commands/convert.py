@@ -1,0 +1,62 @@
+"""Turn a checkpoint of the official MDEQ or SHINE code, with its YAML file, into one of ours."""
+
+from __future__ import annotations
+
+import argparse
+import unicodedata
+from pathlib import Path
+
+from deq.models.checkpoint import build_model, read_tensors, serialize, write_atomically
+from deq.models.official import load_official_weights, read_official_config
+from deq.models.recipes import read_recipe, read_text, read_yaml, recipes
+from deq.training.commands import common
+from deq.training.config import Config, DataConfig, DEQConfig
+from deq.training.data.folders import scan
+
+_RECIPES = {"cifar": "cifar10_large", "imagenet": "imagenet_small"}
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("weights", type=Path, help="the official checkpoint")
+    add("yaml", type=Path, help="its config")
+    add("output", type=Path, help="the checkpoint to write")
+    add("--classes", type=Path, help="a folder of class folders, or a text file of one name a line")
+    add("--images", choices=_RECIPES, help="whose preprocessing; default: cifar up to 64 pixels")
+    common.add_force_argument(parser)
+
+
+def run(args: argparse.Namespace) -> None:
+    common.check_output(args.output, args.force)
+    official = read_official_config(read_yaml(args.yaml))
+    images = args.images or ("cifar" if official.image_size <= 64 else "imagenet")
+    data = read_recipe(str(recipes()[_RECIPES[images]]))["data"]
+    data |= {
+        "name": "folder",
+        "num_classes": official.num_classes,
+        "image_size": official.image_size,
+    }
+    config = Config(
+        solver=f"{official.solver}(max_steps={official.forward_steps}, tol=1e-3)",
+        model=official.model,
+        deq=DEQConfig(warmup_depth=official.unrolled_steps, backward_steps=official.backward_steps),
+        data=DataConfig(**data),
+    ).to_dict()
+    names = common.unnamed_classes(official.num_classes)
+    if args.classes is not None:
+        names = _class_names(args.classes)
+        if len(names) != official.num_classes:
+            raise ValueError(
+                f"{args.classes} has {len(names)} classes, but the model {official.num_classes}"
+            )
+    model = build_model(config)
+    load_official_weights(model, read_tensors(args.weights))
+    write_atomically(args.output, serialize(config, names, model))
+    print(f"Wrote {args.output}: {len(names)} classes, {images} preprocessing")
+
+
+def _class_names(path: Path) -> list[str]:
+    if path.is_dir():
+        return scan(path)[1]
+    lines = (unicodedata.normalize("NFC", line).strip() for line in read_text(path).splitlines())
+    return [line for line in lines if line]

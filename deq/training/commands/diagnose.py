@@ -1,0 +1,67 @@
+"""Compare solvers and backward methods on a checkpoint, and recommend a setting."""
+
+from __future__ import annotations
+
+import argparse
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from torch import Tensor
+from torch.nn.functional import cross_entropy
+from tqdm import tqdm
+
+from deq.backward.base import Backward
+from deq.backward.shine import SHINE
+from deq.diagnostics.gradients import Method, diagnose, usual_methods
+from deq.options import check_int, parse
+from deq.solvers.adjoint_broyden import AdjointBroyden
+from deq.training.commands import common
+from deq.training.data.batches import Batch, Ticket
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    common.add_model_arguments(parser, batch_size=16)
+    common.add_data_argument(parser)
+    add = parser.add_argument
+    add("--batches", type=int, default=4, help="how many to draw; default: %(default)s")
+    add("-b", "--backward", action="append", help="test this instead of the usual set; repeatable")
+    add("--reference_steps", type=int, default=150, help="the exact gradient's budget")
+    add("-o", "--output", type=Path, default=Path("diagnosis.png"), help="default: %(default)s")
+    common.add_force_argument(parser)
+
+
+def run(args: argparse.Namespace) -> None:
+    check_int("--batches", args.batches, 1)
+    if args.unrolled:
+        raise ValueError("diagnose examines the equilibrium, so --unrolled does not apply")
+    if args.output.suffix.lower() not in (".png", ".pdf", ".svg"):
+        raise ValueError(f"the output must end in .png, .pdf or .svg, got {args.output}")
+    common.check_output(args.output, args.force)
+    opened = common.Opened(args)
+    layer, data = opened.model.deq, opened.validation_data(args.root)
+    layer.eval_steps = args.steps  # it is training's budget that matters for gradients
+    order = np.random.default_rng(0).permutation(len(data.source))
+    starts = range(0, len(order), args.batch_size)[: args.batches]
+    batches = [data[Ticket(order[start : start + args.batch_size])] for start in starts]
+
+    def loss(model: Any, batch: Batch) -> Tensor:
+        def outer_loss(state: Any) -> Tensor:
+            return cross_entropy(model.classify(state), batch.labels.to(opened.device))
+
+        return outer_loss(
+            model.solve(model.inject(opened.inputs(batch)), outer_loss=outer_loss).value
+        )
+
+    methods: list[Method] = [parse(text, Backward) for text in args.backward or ()]
+    if not methods:
+        budget: Any = {"max_steps": args.steps or layer.solver.max_steps, "tol": layer.solver.tol}
+        adjoint = (AdjointBroyden(opa_every=every, **budget) for every in (None, 5))
+        methods = [*usual_methods(layer.solver), *((solver, SHINE()) for solver in adjoint)]
+    progress = tqdm(batches, "Batches", leave=False, disable=None)
+    found = diagnose(
+        opened.model, progress, loss, methods=methods, reference_steps=args.reference_steps
+    )
+    print(found)
+    found.plot(args.output)
+    print(f"Plot: {args.output}")

@@ -1,0 +1,42 @@
+"""Write a model as a torch.export program (.pt2), or its weights as .safetensors."""
+
+from __future__ import annotations
+
+import argparse
+import io
+from pathlib import Path
+
+import torch
+
+from deq.models.checkpoint import to_safetensors, write_atomically
+from deq.training.commands import common
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    common.add_model_arguments(parser, batch_size=1)
+    parser.add_argument("output", type=Path, help="a name that ends in .pt2 or .safetensors")
+    common.add_force_argument(parser)
+    parser.set_defaults(device="cpu")
+
+
+def run(args: argparse.Namespace) -> None:
+    if args.output.suffix not in (".pt2", ".safetensors"):
+        raise ValueError(f"the output must end in .pt2 or .safetensors, got {args.output}")
+    common.check_output(args.output, args.force)
+    opened = common.Opened(args)
+    model, size = opened.model, opened.transform.size
+    if args.output.suffix == ".safetensors":
+        config = opened.config
+        config.solver, config.deq.eval_steps = repr(model.deq.solver), model.deq.eval_steps
+        if not model.deq.solver.has_estimate:
+            config.backward = "Implicit()"
+        changes = {"config": config.to_dict(), "unrolled_steps": model.unrolled_steps}
+        write_atomically(args.output, to_safetensors(opened.checkpoint | changes, model))
+        print(f"Wrote {args.output}")
+        return
+    example = torch.zeros(args.batch_size, model.in_chans, size, size, device=opened.device)
+    buffer = io.BytesIO()
+    with torch.no_grad():
+        torch.export.save(torch.export.export(model, (example,)), buffer)
+    write_atomically(args.output, buffer.getbuffer())
+    print(f"Wrote {args.output}, for normalised images of shape {tuple(example.shape)}")

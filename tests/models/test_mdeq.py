@@ -1,0 +1,146 @@
+import copy
+from pathlib import Path
+
+import pytest
+import timm
+import torch
+import yaml
+from torch.testing import assert_close
+
+import deq
+from deq.models import MDEQ, MDEQConfig
+from deq.models.official import load_official_weights, read_official_config
+from tests.problems import iterated
+
+DATA = Path(__file__).parents[1] / "data"
+SMALL = MDEQConfig(
+    channels=(4, 8, 8), head_channels=(2, 2, 2), final_channels=8, groups=2, dropout=0.2
+)
+
+
+def official(stem):
+    config = read_official_config(yaml.safe_load(Path(f"{stem}.yaml").read_text()))
+    return MDEQ(config.model, config.num_classes).eval(), torch.load(f"{stem}.pth")
+
+
+@pytest.mark.parametrize("name", ["narrow", "cifar_tiny"])
+def test_official_weights_give_the_official_outputs(name, request):
+    folder = DATA if name == "narrow" else request.getfixturevalue("reference_data") / "reference"
+    model, weights = official(folder / name)
+    load_official_weights(model, weights)
+    expected = torch.load(folder / f"{name}_expected.pt")
+    injection = model.inject(expected["images"])
+    state = model.unroll(injection, expected["unrolled_steps"])
+    found = {"injection": injection, "state": list(state), "logits": model.classify(state)}
+    assert_close(found, {key: expected[key] for key in found}, atol=1e-4, rtol=0)
+
+
+def test_weights_that_do_not_fit_are_named_and_nothing_loads():
+    model, weights = official(DATA / "narrow")
+    before = copy.deepcopy(model.state_dict())
+    del weights["fullstage.fuse_layers.3.0.net.2.gnorm.bias"]
+    weights |= {"classifier.bias": torch.zeros(3), "stray.weight": torch.zeros(1)}
+    message = r"missing: fullstage.fuse_layers.3.0.net.2.gnorm.bias; left over: stray.weight; "
+    with pytest.raises(
+        ValueError, match=message + r"wrong shape: classifier.bias is \(3,\), not \(7,\)"
+    ):
+        load_official_weights(model, weights)
+    assert_close(model.state_dict(), before)
+
+
+def test_official_options():
+    document = yaml.safe_load((DATA / "narrow.yaml").read_text())
+    document["MODEL"]["POST_GN_AFFINE"] = False
+    config = read_official_config(document | {"DEQ": {"F_THRES": 7, "F_SOLVER": "anderson"}})
+    assert (config.forward_steps, config.solver, config.model.post_affine) == (7, "anderson", False)
+    document["MODEL"]["EXTRA"]["FULL_STAGE"]["NUM_BLOCKS"] = [2, 1, 1, 1]
+    with pytest.raises(ValueError, match=r"NUM_BLOCKS: \[2, 1, 1, 1\] is not supported"):
+        read_official_config(document)
+
+
+@pytest.mark.parametrize(
+    ("name", "count"),
+    [
+        ("cifar10_tiny", 158_986),
+        ("cifar10_large", 11_098_398),
+        ("imagenet_small", 16_808_936),
+        ("imagenet_xl", 90_463_280),
+    ],
+)
+def test_published_parameter_counts(name, count):
+    with torch.device("meta"):
+        model = timm.create_model(f"mdeq_{name}")
+    assert sum(parameter.numel() for parameter in model.parameters()) == count
+
+
+def test_the_shortcut_at_zero_changes_neither_value_nor_gradient():
+    model, images = MDEQ(SMALL).double(), torch.randn(3, 3, 9, 7, dtype=torch.float64)
+    for parameter in model.deq.parameters():
+        parameter.data += 0.1 * torch.randn_like(parameter)
+
+    def plain(injection):
+        def cell(z):
+            torch.manual_seed(1)
+            return model.deq.cell(z, injection)
+
+        return iterated(cell, model.initial_state(injection), steps=3)
+
+    results = []
+    for unroll in (lambda injection: model.unroll(injection, 3), plain):
+        torch.manual_seed(1)
+        logits = model.classify(unroll(model.inject(images)))
+        results.append((logits, torch.autograd.grad(logits.square().sum(), model.parameters())))
+    assert_close(*results)
+
+
+@pytest.mark.parametrize("in_chans", [1, 3])
+def test_the_fast_path(in_chans):
+    model, seen, norms = MDEQ(SMALL, in_chans=in_chans, solver="Broyden(max_steps=4)"), [], []
+    conv = model.deq.cell.blocks[0].conv1
+    conv.register_forward_hook(lambda _, inputs, output: seen.extend([*inputs, output]))
+    conv.parametrizations.weight[0].register_forward_hook(lambda *_: norms.append(1))
+    with torch.autocast("cpu", torch.bfloat16):
+        logits = model(torch.randn(2, in_chans, 8, 8))
+    logits.sum().backward()
+    assert len(norms) == 1 and len(seen) == 12
+    assert all(t.dtype == torch.bfloat16 and t.stride(1) == 1 for t in seen)
+    assert all(parameter.grad is not None for parameter in model.parameters())
+
+
+def test_timm_interface():
+    options = {"solver": "Anderson(max_steps=2)", "backward": deq.JacobianFree()}
+    model = timm.create_model("mdeq_cifar10_tiny", num_classes=3, in_chans=1, **options).eval()
+    images = torch.randn(2, 1, 13, 10)
+    features = model.forward_features(images)
+    assert model.deq.solver == deq.Anderson(max_steps=2, tol=1e-3)
+    assert features.shape == (2, model.num_features, 7, 5) and model(images).shape == (2, 3)
+    assert_close(model.forward_head(features), model(images))
+    model.reset_classifier(0)
+    assert_close(model(images), features.mean((2, 3)))
+    assert timm.data.resolve_model_data_config(model)["mean"] == (0.4914, 0.4822, 0.4465)
+    assert len(timm.list_models("mdeq_*")) == 5
+
+
+def test_timm_feature_pyramid():
+    options = {"features_only": True, "out_indices": (0, 1, -1), "solver": "Broyden(max_steps=1)"}
+    model = timm.create_model("mdeq_imagenet_small", **options)
+    scales = model(torch.randn(1, 3, 37, 50))
+    assert [tuple(scale.shape[1:]) for scale in scales] == [(32, 10, 13), (64, 5, 7), (256, 2, 2)]
+    assert model.feature_info.channels() == [32, 64, 256]
+    assert model.feature_info.reduction() == [4, 8, 32]
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"solver": "Broyden(max_steps=3, tol=0.5)"},
+        {"solver": "Anderson(max_steps=3)"},
+        {"unrolled_steps": 2},
+    ],
+)
+def test_export_matches_eager(options):
+    model = MDEQ(SMALL, **options)
+    model(torch.randn(16, 3, 8, 8))
+    program = torch.export.export(model.eval(), (torch.zeros(2, 3, 8, 8),)).module()
+    images = torch.randn(2, 3, 8, 8)
+    assert_close(program(images), model(images), atol=1e-5, rtol=0)

@@ -1,0 +1,79 @@
+"""What earlier releases promised. `python -m tests.test_compatibility` prints today's interface."""
+
+import inspect
+from pathlib import Path
+
+import torch
+from torch.testing import assert_close
+
+import deq
+import deq.models
+from deq.models import load_checkpoint
+from deq.models.recipes import recipes
+from deq.training import commands
+from deq.training.config import Config, flatten
+
+DATA = Path(__file__).parent / "data"
+
+
+def signature(name, function):
+    """A line for each parameter, so that adding one changes no other."""
+    for place, parameter in enumerate(inspect.signature(function).parameters.values()):
+        place = "keyword" if parameter.kind >= parameter.KEYWORD_ONLY else place
+        yield f"{name} {place}: {parameter.replace(annotation=parameter.empty)}"
+
+
+def interface():
+    for module in (deq, deq.bilevel, deq.models):
+        for name in module.__all__:
+            value, name = getattr(module, name), f"{module.__name__}.{name}"
+            yield name
+            if inspect.isfunction(value) or inspect.isfunction(getattr(value, "__init__", None)):
+                yield from signature(name, value)
+            for member, item in vars(value).items() if inspect.isclass(value) else ():
+                solver_detail = issubclass(value, deq.Solver | deq.Backward) and value not in (
+                    deq.Solver,
+                    deq.Backward,
+                )
+                if member[0] != "_" and not solver_detail:
+                    yield f"{name}.{member}"
+                    yield from (
+                        signature(f"{name}.{member}", item) if inspect.isfunction(item) else ()
+                    )
+    yield from (f"key {key}: {default}" for key, default in flatten(Config().to_dict()).items())
+    yield from (f"recipe {name}" for name in recipes())
+    for name in commands._COMMANDS:
+        for action in commands.parser_for(name)._actions:
+            yield from (
+                f"deq-train {name} {flag}" for flag in action.option_strings or [action.dest]
+            )
+
+
+def test_the_public_interface_is_the_pinned_one():
+    pinned, now = set((DATA / "api.txt").read_text().splitlines()), set(interface())
+    assert not pinned - now, "programs written against a release must keep working"
+    assert not now - pinned, "add what is newly public to tests/data/api.txt"
+
+
+def test_a_checkpoint_of_format_1_gives_its_outputs():
+    expected = torch.load(DATA / "format1_expected.pt")
+    for ema, key in [(True, "logits"), (False, "raw_logits")]:
+        model, transform, names = load_checkpoint(DATA / "format1.ckpt", ema=ema)
+        assert_close(
+            model(transform.normalize(expected["images"])), expected[key], atol=1e-4, rtol=0
+        )
+    assert names == list("0123456789")
+
+
+def test_a_run_of_format_1_resumes_from_its_config(tmp_path, capsys):
+    from deq.training.cli import main
+
+    (tmp_path / "old").mkdir()
+    (tmp_path / "old/last.ckpt").write_bytes((DATA / "format1.ckpt").read_bytes())
+    assert main(["-c", str(DATA / "format1.yaml"), f"--run.root={tmp_path}", "--run.name=old"]) == 0
+    assert "at step 40 of 44" in capsys.readouterr().err
+    assert torch.load(tmp_path / "old/last.ckpt")["training"]["progress"]["step"] == 44
+
+
+if __name__ == "__main__":
+    print("\n".join(interface()))

@@ -1,0 +1,58 @@
+"""The parts of docker/ that run without a container engine or a cluster."""
+
+import os
+import runpy
+import subprocess
+import tomllib
+from pathlib import Path
+
+import pytest
+import torch
+from packaging.requirements import Requirement
+from packaging.utils import canonicalize_name
+
+ROOT = Path(__file__).parents[1]
+
+
+@pytest.mark.parametrize(
+    ("flags", "missing"), [("sm_70 sm_80", None), ("sm_75 sm_80", "sm_70"), ("sm_70", "sm_80")]
+)
+def test_the_build_fails_without_an_architecture(monkeypatch, capsys, flags, missing):
+    monkeypatch.setattr(torch._C, "_cuda_getArchFlags", lambda: flags, raising=False)
+    monkeypatch.setattr(torch.backends.cuda, "is_built", lambda: True)
+    monkeypatch.setattr("sys.argv", ["check", "sm_70", "sm_80"])
+    check = runpy.run_path(ROOT / "docker/check_architectures.py")["main"]
+    if missing:
+        with pytest.raises(SystemExit, match=f"no kernels for {missing}$"):
+            check()
+    else:
+        check()
+        assert "kernels for sm_70, sm_80" in capsys.readouterr().out
+
+
+def test_the_pins_satisfy_the_package():
+    lines = (ROOT / "docker/requirements.txt").read_text().splitlines()
+    pins = dict(line.split("==") for line in lines if not line.startswith("#"))
+    pins = {canonicalize_name(name): version for name, version in pins.items()}
+    for text in tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]["dependencies"]:
+        requirement = Requirement(text)
+        assert pins[canonicalize_name(requirement.name)] in requirement.specifier
+
+
+@pytest.mark.parametrize(
+    ("status", "requeued"), [(0, False), (1, False), (138, True), (143, False)]
+)
+def test_the_batch_script_requeues_at_the_time_limit_only(tmp_path, status, requeued):
+    for name, code in [("srun", status), ("scontrol", 0)]:
+        (tmp_path / name).write_text(f'#!/bin/sh\necho {name} "$@"\nexit {code}\n')
+        (tmp_path / name).chmod(0o755)
+    environment = {
+        "PATH": f"{tmp_path}:{os.environ['PATH']}",
+        "SLURM_JOB_ID": "5",
+        "IMAGE": "a.sif",
+    }
+    words = ["bash", ROOT / "docker/train.sbatch", "-c", "digits"]
+    result = subprocess.run(words, env=environment, capture_output=True, text=True)
+    assert "apptainer exec --nv a.sif deq-train" in result.stdout and "-c digits" in result.stdout
+    assert ("scontrol requeue 5" in result.stdout) == requeued
+    assert result.returncode == (0 if requeued else status)

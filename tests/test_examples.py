@@ -1,0 +1,74 @@
+"""Each example runs offline, and shows what it claims."""
+
+import importlib
+from pathlib import Path
+
+import numpy as np
+import pytest
+from sklearn.datasets import dump_svmlight_file
+
+
+@pytest.fixture
+def run(monkeypatch, tmp_path):
+    monkeypatch.syspath_prepend(Path(__file__).parents[1] / "examples")
+    monkeypatch.chdir(tmp_path)
+    return lambda name, **options: importlib.import_module(name).main(**options)
+
+
+@pytest.mark.parametrize(
+    ("name", "least"), [("classifier", 0.94), ("transformer", 0.85), ("graph", 0.99)]
+)
+def test_accuracy(run, name, least):
+    assert run(name) > least
+
+
+def test_contractive_models(run):
+    assert min(run("contractive").values()) > 0.85
+
+
+def test_forces(run):
+    assert run("forces") < 0.05
+
+
+def test_own_solver(run):
+    found = run("own_solver")
+    assert found["Momentum steps"] < found["Picard steps"] / 2
+    assert found["gradient"] == pytest.approx((1 - 0.9**60) / 0.1, rel=1e-5)
+
+
+def test_logistic_regression(run):
+    losses = run("logistic_regression")
+    for method in ("HOAG with CG", "SHINE", "qNBO"):
+        assert (
+            losses["HOAG, a penalty for each feature"]
+            < losses[method]
+            < 1.02 * losses["grid search"]
+        )
+    assert Path("plots/logistic_regression.png").exists()
+
+
+def test_logistic_regression_on_an_svmlight_file(run):
+    random = np.random.default_rng(0)
+    x = random.normal(size=(150, 10)) * (random.random((150, 10)) < 0.5)
+    dump_svmlight_file(x, np.sign(x.sum(1) + random.normal(size=150)), "data.svm")
+    losses = run("logistic_regression", svmlight="data.svm")
+    assert losses["HOAG with CG"] < 1.02 * losses["grid search"] < 0.6
+
+
+def test_hyper_cleaning(run):
+    found = run("hyper_cleaning")
+    assert found["accuracy after"] > found["accuracy before"] + 0.03
+    assert found["F1 of finding the wrong labels"] > 0.85
+
+
+def test_few_shot(run):
+    scores = run("few_shot")
+    assert scores[-1] > scores[0] + 0.15
+
+
+def test_fast_methods_have_a_burn_in_and_sobolev_has_none(run):
+    errors = run("curse_of_unrolling")
+    peaks = {name: max(values) for name, values in errors.items()}
+    assert min(peaks["descent, step 2/(ℓ+L)"], peaks["Chebyshev"]) > 1.5
+    assert max(peaks["descent, step 1/L"], peaks["Sobolev"]) < 1.01
+    assert errors["Sobolev"][-1] < errors["descent, step 1/L"][-1] / 100

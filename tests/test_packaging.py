@@ -1,0 +1,32 @@
+"""The package works when installed away from the checkout."""
+
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+ROOT = Path(__file__).parents[1]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("source", ["wheel", "git"])
+def test_the_installed_command(tmp_path, source):
+    def run(*words, **environment):
+        options = {"cwd": tmp_path, "env": os.environ | environment, "text": True}
+        return subprocess.check_output(words, **options)
+
+    requirement = f"git+{ROOT.as_uri()}"
+    if source == "wheel":
+        run(sys.executable, "-m", "build", "--outdir=dist", ROOT)
+        (requirement,) = tmp_path.glob("dist/*.whl")
+    run(sys.executable, "-m", "pip", "install", "--no-deps", "--target=site", requirement)
+    site = {"PYTHONPATH": str(tmp_path / "site")}
+    code = "import deq, mdeq_configs; print(deq.__file__, mdeq_configs.__file__)"
+    assert run(sys.executable, "-c", code, **site).count(site["PYTHONPATH"]) == 2
+    assert (tmp_path / "site/deq/py.typed").exists()
+    assert "[88, 176, 352, 704]" in run(
+        "site/bin/deq-train", "-c", "imagenet_xl", "--print_config", **site
+    )
+    assert "Checkpoint: runs/digits-" in run("site/bin/deq-train", **site)

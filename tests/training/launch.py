@@ -1,0 +1,27 @@
+"""`deq-train` with a fault on the last rank: `FAULT="SIGKILL 5"` or `FAULT="nan 3"`."""
+
+import os
+import signal
+
+from deq.training.cli import main
+from deq.training.module import Classifier
+
+original = Classifier.training_step
+kind, step = os.environ.get("FAULT", "none -1").split()
+
+
+def training_step(self, batch, index):
+    if self.progress.step == int(step) and self.global_rank == self.plan.world - 1:
+        if kind == "nan":
+            batch = batch._replace(images=batch.images * float("nan"))
+        elif kind == "SIGKILL" or self.plan.world == 1:
+            os.killpg(0, getattr(signal, kind))  # as a scheduler does: loading processes too
+        else:
+            os.kill(os.getpid(), getattr(signal, kind))
+    return original(self, batch, index)
+
+
+Classifier.training_step = training_step
+
+if __name__ == "__main__":
+    raise SystemExit(main())

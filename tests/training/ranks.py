@@ -1,0 +1,39 @@
+"""Each rank's part of the test that DDP's gradients equal those of one process."""
+
+import os
+import sys
+
+import torch
+from torch.testing import assert_close
+
+from tests.problems import BACKWARDS, REFUSED, SOLVERS, Contraction, Pairing, square_loss
+
+
+def main():
+    torch.distributed.init_process_group("gloo")
+    torch.manual_seed(0)
+    rank = int(os.environ["RANK"])
+    x = torch.randn(2, 3, 6).double() * torch.tensor([0.1, 20])[:, None, None]
+    pairs = [(a, b) for a in SOLVERS for b in BACKWARDS if (a, b) not in REFUSED]
+    for solver, backward in pairs:
+        layer = (
+            Pairing(SOLVERS[solver], BACKWARDS[backward])
+            .with_solvers(tol=1e-4)
+            .layer(Contraction())
+        )
+        steps = [layer.solve(part).steps.max() for part in x]
+        assert steps[0] != steps[1]
+        expected = torch.autograd.grad(square_loss(layer(x.flatten(0, 1))) / 2, layer.cell.weight)[
+            0
+        ]
+        shared = torch.nn.parallel.DistributedDataParallel(layer)
+        for _ in range(2):
+            layer.zero_grad()
+            square_loss(shared(x[rank])).backward()
+            assert_close(layer.cell.weight.grad, expected)
+    sys.stdout.write(f"rank {rank} checked {len(pairs)}\n")
+    torch.distributed.destroy_process_group()
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,198 @@
+import gzip
+import pickle
+import shutil
+import threading
+import time
+import unicodedata
+from pathlib import Path
+
+import numpy as np
+import pytest
+import torch
+from PIL import Image
+from torch.testing import assert_close
+from torchvision import datasets
+
+from deq.models import Preprocess
+from deq.models.checkpoint import read_checkpoint
+from deq.training.config import Config, DataConfig
+from deq.training.data import builtin
+from deq.training.data.batches import ArrayBatches, Ticket
+from deq.training.data.loading import evaluation_tickets, open_splits
+from deq.training.data.sources import Arrays
+
+FASHION = Path("/usr/share/datasets/fashion-mnist")
+RAMP = np.arange(0, 256, 4, dtype=np.uint8).reshape(8, 8)
+
+
+def splits(**data):
+    return open_splits(Config(data=DataConfig(**data)))
+
+
+def rotated(path):
+    exif = Image.Exif()
+    exif[0x0112] = 6
+    Image.fromarray(RAMP).transpose(Image.Transpose.ROTATE_90).save(
+        path, "JPEG", exif=exif, quality=100
+    )
+
+
+@pytest.mark.parametrize(
+    "save",
+    [
+        lambda path: Image.fromarray(RAMP).save(path, "PNG"),
+        lambda path: Image.fromarray(RAMP).convert("CMYK").save(path, "JPEG", quality=100),
+        lambda path: Image.fromarray(RAMP).convert("RGBA").save(path, "PNG"),
+        lambda path: Image.fromarray(RAMP).convert("P").save(path, "GIF"),
+        lambda path: Image.fromarray(RAMP.astype(np.uint16) * 257).save(path, "PNG"),
+        lambda path: Image.fromarray(RAMP.astype(np.uint16) * 257).save(path, "TIFF"),
+        lambda path: Image.fromarray(RAMP.astype(np.float32) / 255).save(path, "TIFF"),
+        lambda path: Image.fromarray(np.dstack([0 * RAMP, 255 - RAMP])).save(path, "PNG"),
+        rotated,
+    ],
+    ids=[
+        "grey",
+        "cmyk",
+        "rgba",
+        "palette",
+        "16-bit",
+        "16-bit tiff",
+        "float",
+        "transparent",
+        "exif",
+    ],
+)
+def test_any_image_reads_as_a_viewer_shows_it(tmp_path, save):
+    save(tmp_path / "é.JPEG")
+    found = Preprocess(8, 1.0, (0, 0, 0), (1, 1, 1))(tmp_path / "é.JPEG")
+    assert_close(255 * found, torch.tensor(RAMP).float().expand(3, 8, 8), atol=1.01, rtol=0)
+
+
+def test_clutter_changes_nothing_and_a_missing_class_shifts_no_label(here):
+    clean = splits(root="images")
+    for folder in (here / "images/train", here / "images/val/green"):
+        (folder / ".ipynb_checkpoints").mkdir()
+        shutil.copy(here / "images/val/green/0.png", folder / ".ipynb_checkpoints")
+        for name in (".DS_Store", "._x.jpg", "Thumbs.db", "notes.txt"):
+            (folder / name).write_bytes(b"junk")
+    (here / "images/train/green/0.png").rename(here / "images/train/green/0.PNG")
+    (here / "images/train/green/loop").symlink_to(here / "images/train/green")
+    (here / "images/val/blå").rename(here / "images/val" / unicodedata.normalize("NFD", "blå"))
+    shutil.rmtree(here / "images/val/=red")
+    messy = splits(root="images")
+    assert messy.class_names == ["=red", "blå", "green"] and not messy.unreadable
+    assert np.array_equal(messy.train.source.images, clean.train.source.images)
+    assert messy.val.source.labels.tolist() == [1] * 5 + [2] * 5
+
+
+def test_a_wrong_layout_says_what_to_do(here):
+    (here / "images/val/green").rename(here / "images/val/gren")
+    with pytest.raises(ValueError, match="did you mean green"):
+        splits(root="images")
+    (here / "images/val").rename(here / "images/valid")
+    with pytest.raises(FileNotFoundError, match="did you mean images/valid"):
+        splits(root="images")
+    (here / "images/valid/gren").rename(here / "images/val")
+    with pytest.raises(ValueError, match="no class folders; move each image"):
+        splits(root="images")
+
+
+@pytest.mark.parametrize("size", [8, 72], ids=["in memory", "streamed"])
+def test_unreadable_images_are_named_counted_and_limited(train, here, size):
+    for path in ("train/green/1.png", "val/green/2.png"):
+        path = here / "images" / path
+        path.write_bytes(path.read_bytes()[:60])
+    words = (
+        f"--data.image_size={size}",
+        "--data.workers=0",
+        "--model.downsamples=2",
+        "--data.batch_size=9",
+    )
+    result = train(*words)
+    assert result.err.count("green/1.png") == result.err.count("green/2.png") == 1
+    assert "2 image(s)" in result.out and "on 14 held-out" in result.out
+    top1 = read_checkpoint("runs/a")["training"]["progress"]["top1"]
+    assert top1 * 14 == pytest.approx(round(top1 * 14))
+    err = train(*words, "--data.max_unreadable=1", name="b", code=1).err
+    assert "more than 1 images are unreadable" in err.splitlines()[-1]
+
+
+def test_batch_augmentation_gives_every_shift_and_flip():
+    image = np.random.default_rng(0).integers(1, 255, (5, 5, 3), dtype=np.uint8)
+    data = ArrayBatches(
+        Arrays(image[None], np.zeros(1, int)), DataConfig(augment="crop_flip", padding=1)
+    )
+    found = data[Ticket(np.zeros(18, int), np.arange(18))].images.numpy()
+    padded = np.pad(image, ((1, 1), (1, 1), (0, 0)))
+    crops = [
+        padded[i : i + 5, j : j + 5][:, ::way]
+        for i in range(3)
+        for j in range(3)
+        for way in (1, -1)
+    ]
+    assert {crop.tobytes() for crop in found} == {crop.tobytes() for crop in crops}
+
+
+@pytest.mark.parametrize(("count", "world"), [(10, 1), (10, 4), (2, 3), (17, 2)])
+def test_validation_counts_each_image_once_in_equally_many_batches(count, world):
+    ranks = [evaluation_tickets(count, 4, rank, world) for rank in range(world)]
+    seen = [i for tickets in ranks for ticket in tickets for i in ticket.indices if i >= 0]
+    assert sorted(seen) == list(range(count)) and len(set(map(len, ranks))) == 1
+
+
+@pytest.mark.parametrize("name", ["cifar10", "cifar100"])
+def test_cifar_in_its_official_layout(tmp_path, monkeypatch, name):
+    kind = builtin.TORCHVISION[name]
+    monkeypatch.setattr(datasets.cifar, "check_integrity", lambda path, _: Path(path).exists())
+    monkeypatch.setattr(datasets.cifar, "download_and_extract_archive", pytest.fail)
+    planes = np.random.default_rng(0).integers(256, size=(2, 3, 32, 32), dtype=np.uint8)
+    (folder := tmp_path / kind.base_folder).mkdir()
+    labels = "labels" if name == "cifar10" else "fine_labels"
+    for file, _ in kind.train_list + kind.test_list:
+        (folder / file).write_bytes(pickle.dumps({"data": planes.reshape(2, -1), labels: [2, 0]}))
+    (folder / kind.meta["filename"]).write_bytes(pickle.dumps({kind.meta["key"]: list("abc")}))
+    data = splits(name=name, root=str(tmp_path))
+    batch = data.val[Ticket(np.arange(2))]
+    assert len(data.train.source) == 2 * len(kind.train_list) and data.class_names == list("abc")
+    assert np.array_equal(batch.images.permute(0, 3, 1, 2), planes) and batch.labels.tolist() == [
+        2,
+        0,
+    ]
+
+
+@pytest.mark.skipif(not FASHION.exists(), reason="needs Debian's dataset-fashion-mnist")
+def test_fashion_mnist_bare_and_through_torchvision(tmp_path, monkeypatch):
+    monkeypatch.setattr(datasets.mnist, "download_and_extract_archive", pytest.fail)
+    (raw := tmp_path / "FashionMNIST/raw").mkdir(parents=True)
+    for path in FASHION.glob("*.gz"):
+        (raw / path.stem).write_bytes(gzip.decompress(path.read_bytes()))
+    bare, theirs = (splits(name="fashion_mnist", root=str(root)) for root in (FASHION, tmp_path))
+    assert (
+        bare.train.source.images.shape == (60_000, 28, 28, 1)
+        and bare.class_names[9] == "Ankle boot"
+    )
+    assert np.array_equal(bare.val.source.images, theirs.val.source.images)
+    assert np.array_equal(bare.train.source.labels, theirs.train.source.labels)
+
+
+def test_only_one_of_several_downloads(tmp_path, monkeypatch):
+    downloads = []
+
+    class Fake:
+        data, targets, classes = np.zeros((1, 2, 2), np.uint8), (0,), "ab"
+
+        def __init__(self, root, train, download):
+            if not Path(root, "done").exists():
+                downloads.append(root)
+                time.sleep(0.2)
+                Path(root, "done").touch()
+
+    monkeypatch.setitem(builtin.TORCHVISION, "mnist", Fake)
+    ranks = [
+        threading.Thread(target=builtin.torchvision_set, args=("mnist", tmp_path, True))
+        for _ in range(3)
+    ]
+    for action in (threading.Thread.start, threading.Thread.join):
+        for rank in ranks:
+            action(rank)
+    assert len(downloads) == 1
