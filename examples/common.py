@@ -20,7 +20,7 @@ def split(x: Tensor, y: Tensor, *sizes: int) -> list[Split]:
 
 
 def digits(*sizes: int) -> list[Split]:
-    """scikit-learn's digits as rows of 64 pixels; by default 1,200 to train and the rest to test."""
+    """scikit-learn's digits as rows of 64 pixels; by default 1,200 to train, the rest to test."""
     x, y = load_digits(return_X_y=True)
     return split(torch.tensor(x / 16).float(), torch.tensor(y), *(sizes or [1200]))
 

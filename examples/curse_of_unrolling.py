@@ -1,8 +1,11 @@
 """The curse of unrolling (Scieur et al., 2022), for ridge regression on breast cancer.
 
 The faster a method minimises, the more the error of its unrolled Jacobian grows before it falls.
+That takes a Jacobian with weight on the large eigenvalues. Here the uncentred features and labels
+give it some, and the effect all but vanishes with the paper's `--penalty 1e-3`.
 """
 
+import argparse
 import dataclasses
 
 import torch
@@ -12,15 +15,15 @@ from torch import Tensor
 
 import deq
 
-STEPS = (1, 2, 3, 5, 8, 12, 20, 30, 50, 80, 130, 200, 320)
+STEPS = (1, 2, 3, 5, 8, 12, 20, 30, 50, 80, 130, 200)
 
 
-def main() -> dict[str, list[float]]:
+def main(penalty: float = 1e-2) -> dict[str, list[float]]:
     x, y = map(torch.tensor, load_breast_cancer(return_X_y=True))
-    x = (x - x.mean(0)) / x.std(0)
+    x = x / x.amax(0)
     x = x / torch.linalg.matrix_norm(x, 2)
-    gram, target = x.T @ x, x.T @ (2.0 * y - 1).double()
-    theta, w0 = torch.tensor(1e-3, dtype=torch.float64), torch.zeros_like(target)
+    gram, target = x.T @ x, x.T @ (4.0 - 2 * y).double()  # labels 2 and 4, not centred
+    theta, w0 = torch.tensor(penalty, dtype=torch.float64), torch.zeros_like(target)
 
     def ridge(w: Tensor, theta: Tensor) -> Tensor:
         return (w @ gram @ w + theta * w @ w) / 2 - target @ w
@@ -55,5 +58,7 @@ def main() -> dict[str, list[float]]:
 
 
 if __name__ == "__main__":
-    for name, values in main().items():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--penalty", type=float, default=1e-2, help="as a share of the top eigenvalue")
+    for name, values in main(parser.parse_args().penalty).items():
         print(f"{name}: the error peaks at {max(values):.2f} and ends at {values[-1]:.1e}")

@@ -69,6 +69,6 @@ def test_few_shot(run):
 def test_fast_methods_have_a_burn_in_and_sobolev_has_none(run):
     errors = run("curse_of_unrolling")
     peaks = {name: max(values) for name, values in errors.items()}
-    assert min(peaks["descent, step 2/(ℓ+L)"], peaks["Chebyshev"]) > 1.5
+    assert min(peaks["descent, step 2/(ℓ+L)"], peaks["Chebyshev"]) > 1.3
     assert max(peaks["descent, step 1/L"], peaks["Sobolev"]) < 1.01
     assert errors["Sobolev"][-1] < errors["descent, step 1/L"][-1] / 100

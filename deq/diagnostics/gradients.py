@@ -92,7 +92,9 @@ def diagnose(
     exact = Implicit(GMRES(max_steps=reference_steps, memory=reference_steps, tol=1e-4), 1)
     longer = dataclasses.replace(own, max_steps=2 * own.max_steps, tol=0)
     results = [MethodResult(None if solver == own else solver, method) for solver, method in pairs]
-    solvers = [kind(max_steps=longer.max_steps, tol=0) for kind in (Broyden, Anderson, Picard)]
+    solvers: list[Solver] = [
+        kind(max_steps=longer.max_steps, tol=0) for kind in (Broyden, Anderson, Picard)
+    ]
     solvers.append(AdjointBroyden(max_steps=own.max_steps, tol=0))
     curves: dict[Solver, list[Tensor]] = {solver: [] for solver in solvers}
     radii, residuals, stability = [], [], []

@@ -14,8 +14,8 @@ from PIL import Image, ImageOps
 from torch import Tensor
 from torchvision.transforms import functional
 
-_SUFFIXES = (".jpg", ".jpeg", ".jpe", ".jfif", ".png", ".bmp", ".gif", ".tif", ".tiff", ".webp")
-_SUFFIXES += (".ppm", ".pgm", ".pbm", ".avif")
+_ENDINGS = "jpg jpeg jpe jfif png bmp gif tif tiff webp ppm pgm pbm avif"
+_SUFFIXES = tuple(f".{ending}" for ending in _ENDINGS.split())
 # Not every format that Pillow knows: some would start an outside program.
 _FORMATS = ("JPEG", "PNG", "BMP", "GIF", "TIFF", "WEBP", "PPM", "AVIF")
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import argparse
+import json
 import re
 import textwrap
 from collections.abc import Iterable, Sequence
@@ -32,9 +33,10 @@ Train a multiscale deep equilibrium model. With no arguments, a small one on dig
   -c, --config    A YAML file with the keys below, or a recipe:
 {recipes}
   -s, --solver    Broyden, AdjointBroyden, Anderson or Picard, spelled as in Python. It keeps the
-                  recipe's max_steps and tol unless it states its own. [{solver}]
-  -b, --backward  SHINE, JacobianFree, Implicit, Phantom or Unrolled. [{backward}]
-  --seed          For the weights, the data order and dropout. [{seed}]
+                  recipe's max_steps and tol unless it states its own.
+                  Now: {solver}
+  -b, --backward  SHINE, JacobianFree, Implicit, Phantom or Unrolled. Now: {backward}
+  --seed          For the weights, the data order and dropout. Now: {seed}
   --finetune      Short for --run.finetune.
   --print_config  Print the settings as YAML and exit."""
 _ALIASES = {"-s": "--solver", "-b": "--backward", "--finetune": "--run.finetune"}
@@ -72,7 +74,7 @@ def _help(parser: LightningArgumentParser, values: dict[str, Any]) -> str:
     for name, section in SECTIONS.items():
         lines.append(f"\n{(section.__doc__ or '').splitlines()[0]}")
         for key in (key for key in values if key.startswith(f"{name}.")):
-            shown = "" if values[key] is None else f" [{values[key]}]"
+            shown = "" if values[key] is None else f" Now: {json.dumps(values[key])}"
             text, flag = f"{texts[key]}{shown}", f"  --{key}".ljust(36)
             lines.append(textwrap.fill(text, 98, initial_indent=flag, subsequent_indent=" " * 36))
     return "\n".join(lines)

@@ -245,7 +245,7 @@ def _check_range(key: str, value: Any) -> None:
 
 def flatten(values: dict[str, Any]) -> dict[str, Any]:
     """Turn sections into dotted keys."""
-    flat = {}
+    flat: dict[str, Any] = {}
     for key, value in values.items():
         if isinstance(value, dict):
             flat |= {f"{key}.{inner}": item for inner, item in value.items()}

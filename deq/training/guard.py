@@ -105,16 +105,19 @@ class ImageGuard(pl.Callback):
     def on_train_start(self, trainer: pl.Trainer, module: Any) -> None:
         self._note(module, module.data.unreadable)
 
+    def on_validation_batch_end(
+        self, trainer: pl.Trainer, module: Any, outputs: Any, batch: Any, index: int, _: int = 0
+    ) -> None:
+        self.on_train_batch_end(trainer, module, outputs, batch, index)
+
     def on_train_batch_end(
-        self, trainer: pl.Trainer, module: Any, outputs: Any, batch: Any, *_: Any, **__: Any
+        self, trainer: pl.Trainer, module: Any, outputs: Any, batch: Any, index: int
     ) -> None:
         found = [batch.unreadable]
         if trainer.world_size > 1 and total(trainer, [len(batch.unreadable)])[0]:
             found *= trainer.world_size
             torch.distributed.all_gather_object(found, batch.unreadable)
         self._note(module, (name for names in found for name in names))
-
-    on_validation_batch_end = on_train_batch_end
 
     def _note(self, module: Any, found: Iterable[str]) -> None:
         note_unreadable(module.progress.unreadable, found, module.config.data.max_unreadable)

@@ -76,6 +76,8 @@ def trainer_arguments(config: TrainerConfig, cuda: bool) -> dict[str, Any]:
         environment, devices = TorchElasticEnvironment(), int(os.environ["LOCAL_WORLD_SIZE"])
         nodes = int(os.environ["WORLD_SIZE"]) // devices
     elif int(os.environ.get("SLURM_STEP_NUM_TASKS", "1")) > 1:  # only srun sets this
+        if "SLURM_NTASKS_PER_NODE" not in os.environ:
+            raise ValueError("start the job with --ntasks-per-node, one task for each device")
         # Lightning would save and requeue inside the signal handler.
         environment = SLURMEnvironment(auto_requeue=False)
         nodes = int(os.environ["SLURM_NNODES"])

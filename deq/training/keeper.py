@@ -90,7 +90,7 @@ class Keeper(pl.Callback):
         progress = module.progress = Progress(**training["progress"])
         finished = progress.step >= plan.steps
         epoch, within = (plan.epochs, 0) if finished else divmod(progress.step, plan.epoch_steps)
-        counts = trainer.fit_loop.epoch_progress.current
+        counts: Any = trainer.fit_loop.epoch_progress.current
         counts.ready = counts.started = counts.processed = counts.completed = epoch
         due = finished or epoch % module.config.trainer.check_val_every_n_epoch == 0
         if not within and due and progress.validated_step < progress.step:
@@ -110,7 +110,8 @@ class Keeper(pl.Callback):
             for number in _SIGNALS:
                 signal.signal(number, self._notice)
 
-    on_sanity_check_start = on_train_start
+    def on_sanity_check_start(self, trainer: pl.Trainer, module: Any) -> None:
+        self.on_train_start(trainer, module)
 
     def _notice(self, number: int, _: Any) -> None:
         self._signal = number
@@ -125,7 +126,9 @@ class Keeper(pl.Callback):
         if module.ends_step(index):
             self._boundary(trainer, module)
 
-    def on_validation_batch_end(self, trainer: pl.Trainer, module: Any, *_: Any, **__: Any) -> None:
+    def on_validation_batch_end(
+        self, trainer: pl.Trainer, module: Any, outputs: Any, batch: Any, index: int, _: int = 0
+    ) -> None:
         self._boundary(trainer, module, validating=True)
 
     def on_validation_end(self, trainer: pl.Trainer, module: Any) -> None:
@@ -150,7 +153,7 @@ class Keeper(pl.Callback):
         late = now - self._started >= 60 * (run.max_minutes or math.inf)
         late = late and not validating and module.progress.step < module.plan.steps
         flags = [due, late, *(self._signal == number for number in _SIGNALS)]
-        due, late, *seen = total(trainer, [float(flag) for flag in flags])
+        due, late, *seen = map(bool, total(trainer, [float(flag) for flag in flags]))
         received = next((number for number, count in zip(_SIGNALS, seen) if count), None)
         if due or late or received:
             saved = self._save(trainer, module, vital=bool(late or received))

@@ -127,7 +127,7 @@ class Classifier(pl.LightningModule):
         def outer_loss(state: State) -> Tensor:
             return loss_of(model.classify(state))
 
-        injection, penalty = model.inject(images), 0.0
+        injection, penalty = model.inject(images), images.new_zeros(())
         if model.unrolled_steps is not None:
             state = model.unroll(injection, model.unrolled_steps)
         else:
@@ -136,7 +136,8 @@ class Classifier(pl.LightningModule):
             state, self._solution = solution.value, solution
             penalty = self.regularizer(model.deq.cell, state, (injection,), step=step)
             if settings.correction:
-                penalty += correction_loss(solution, outer_loss, decay=settings.correction_decay)
+                decay = settings.correction_decay
+                penalty = penalty + correction_loss(solution, outer_loss, decay=decay)
         logits = model.classify(state)
         loss = loss_of(logits)
         self.train_means.add(scores(logits, batch.labels) | {"loss": loss})

@@ -1,6 +1,7 @@
 """The fixed-point solvers against dense textbook versions and SciPy."""
 
 import dataclasses
+from itertools import pairwise
 
 import numpy as np
 import pytest
@@ -61,7 +62,7 @@ def test_broyden_matches_the_dense_method(memory, search):
         )
         assert_close([z[i] for z in solution.iterates], iterates, rtol=1e-9, atol=1e-10)
         assert_close(u[i], inverse.T @ v[i], rtol=1e-7, atol=1e-8)
-        repeats += sum(a is b for a, b in zip(iterates, iterates[1:]))
+        repeats += sum(a is b for a, b in pairwise(iterates))
     assert (repeats > 0) == search
 
 

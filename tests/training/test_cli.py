@@ -252,6 +252,9 @@ def test_slurm_gives_the_devices_and_nodes(monkeypatch):
     assert (found["devices"], found["num_nodes"], found["strategy"]) == (4, 2, "ddp")
     with pytest.raises(ValueError, match="launcher started 4"):
         hardware.trainer_arguments(TrainerConfig(devices=2), cuda=False)
+    monkeypatch.delenv("SLURM_NTASKS_PER_NODE")
+    with pytest.raises(ValueError, match="--ntasks-per-node"):
+        hardware.trainer_arguments(TrainerConfig(), cuda=False)
 
 
 @pytest.mark.cuda

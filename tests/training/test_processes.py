@@ -89,6 +89,7 @@ def two_nodes(start, *words):
 
 def two_slurm_tasks(start, *words):
     job = {"JOB_ID": "9", "NTASKS": "2", "STEP_NUM_TASKS": "2", "NNODES": "1", "NODEID": "0"}
+    job |= {"NTASKS_PER_NODE": "2"}
     job = {f"SLURM_{name}": value for name, value in job.items()} | {"MASTER_PORT": free_port()}
     return [start(*words, **job, SLURM_PROCID=rank, SLURM_LOCALID=rank) for rank in "01"]
 

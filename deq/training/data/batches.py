@@ -42,7 +42,7 @@ class ArrayBatches(Dataset[Batch]):
     def __init__(self, source: Arrays, config: DataConfig) -> None:
         self.source, self.config = source, config
 
-    def __getitem__(self, ticket: Ticket) -> Batch:  # type: ignore[override]
+    def __getitem__(self, ticket: Ticket) -> Batch:
         images = self.source.images[ticket.indices]
         labels = np.where(ticket.indices < 0, IGNORED, self.source.labels[ticket.indices])
         if ticket.seeds is not None and self.config.augment != "none":
@@ -75,7 +75,7 @@ class ImageBatches(Dataset[Batch]):
             steps.append(_rand_augment(config.randaugment, transform))
         self.augment = transforms.Compose(steps)
 
-    def __getitem__(self, ticket: Ticket) -> Batch:  # type: ignore[override]
+    def __getitem__(self, ticket: Ticket) -> Batch:
         size, channels = self.transform.size, len(self.transform.mean)
         images = np.zeros((len(ticket.indices), size, size, channels), dtype=np.uint8)
         labels = np.full(len(images), IGNORED)
