@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+import copy
 import functools
 import math
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, MutableMapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -26,7 +27,9 @@ def walk(tree: Any, path: str = "") -> Iterator[tuple[str, Any]]:
 def tree_map(fn: Callable[[Any], Any], tree: Any) -> Any:
     """Apply `fn` to each leaf, keeping the containers."""
     if isinstance(tree, Mapping):
-        return {key: tree_map(fn, child) for key, child in tree.items()}
+        mapped = copy.copy(tree) if isinstance(tree, MutableMapping) else {}
+        mapped.update({key: tree_map(fn, child) for key, child in tree.items()})
+        return mapped
     if isinstance(tree, tuple | list):
         children = [tree_map(fn, child) for child in tree]
         return type(tree)(*children) if hasattr(tree, "_fields") else type(tree)(children)

@@ -130,6 +130,12 @@ def test_nested_states_match_flat_ones(pairing, batch):
     assert_close(ours, value_and_gradient(pairing.layer(cell), x))
 
 
+def test_containers_keep_their_type():
+    x = collections.OrderedDict(pair=Pair(inputs(), inputs()))
+    z = deq.DEQ(lambda z, x: x)(x)
+    assert type(z) is collections.OrderedDict and type(z["pair"]) is Pair
+
+
 def test_a_complex_state():
     x = torch.randn(2, 3, dtype=torch.complex128, requires_grad=True)
     z, exact = deq.DEQ(lambda z, x: 0.5j * z + x)(x), x / (1 - 0.5j)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import multiprocessing
 import os
 import signal
 import threading
@@ -143,11 +144,12 @@ def _outlive_the_scheduler(_: int) -> None:
     saved, so it obeys its parent alone."""
     if not hasattr(signal, "sigwaitinfo"):
         return
-    parent, signals = os.getppid(), {signal.SIGTERM, signal.SIGUSR1}
+    parent, signals = multiprocessing.parent_process(), {signal.SIGTERM, signal.SIGUSR1}
+    assert parent is not None
     signal.pthread_sigmask(signal.SIG_BLOCK, signals)
 
     def wait() -> None:
-        while signal.sigwaitinfo(signals).si_pid != parent:
+        while signal.sigwaitinfo(signals).si_pid != parent.pid:
             pass
         os._exit(0)
 
