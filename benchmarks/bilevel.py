@@ -35,7 +35,7 @@ METHODS = {
     "qNBO, 4 steps": deq.QNBO(steps=4),
 }
 # Every method is tuned on the same grid: the first tolerance, and its decay.
-GRID = list(itertools.product((1e-1, 1e-2, 1e-3), (0.5, 0.8)))
+GRID = list(itertools.product((0.4, 0.1, 0.01), (0.3, 0.5, 0.8)))
 CLOSE = 1e-3
 
 
@@ -129,7 +129,7 @@ def race(problem: Logistic, rounds: int) -> str:
     return f"to within {CLOSE:.1%} of the best loss, {best:.4f}\n\n{table(header, rows)}"
 
 
-def hypergradient(rounds: int, steps: int = 20) -> str:
+def hypergradient(rounds: int, steps: int = 100) -> str:
     """From the same inner solution, with the same CG steps, and a penalty for each feature."""
     import torchopt
 

@@ -37,6 +37,7 @@ class Case(NamedTuple):
 CASES = [
     Case("shine-deq", "Broyden", "SHINE"),
     Case("shine-deq", "Broyden", "JacobianFree"),
+    Case("shine-deq", "Broyden", "SHINE(recompute=True)"),
     Case("shine-deq", "Broyden", "Implicit"),
     Case("torchdeq", "broyden", "one-step"),
     Case("torchdeq", "broyden", "implicit"),

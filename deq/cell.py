@@ -85,6 +85,8 @@ class SteadyCell:
         self._random_start = _random_state(device)
         self._random_end = self._random_start
         self._paused: list[tuple[nn.Module, dict[str, Any]]] = []
+        self._weights: dict[tuple[nn.Module, str], Tensor] = {}  # for later holds
+        self._found: list[nn.Module] = []
         self._seen: set[int] = set()
         self._undo = ExitStack()
         self._searching = False
@@ -109,10 +111,10 @@ class SteadyCell:
         outside = _random_state(self.device)
         self._grad, self._traceless = torch.is_grad_enabled(), traceless
         # A closure doesn't list its modules, so its first call is watched instead.
-        self._searching = not isinstance(self.f, nn.Module)
+        self._searching = not isinstance(self.f, nn.Module) and not self.calls
         try:
-            if isinstance(self.f, nn.Module):
-                self._steady(self.f)
+            for root in [self.f] if isinstance(self.f, nn.Module) else self._found:
+                self._steady(root)
             yield
         finally:
             self._undo.close()
@@ -153,6 +155,7 @@ class SteadyCell:
 
         def notice(module: nn.Module, _: Any) -> None:
             if not torch.compiler.is_dynamo_compiling() and threading.get_ident() == thread:
+                self._found.append(module)
                 self._steady(module, running=module)
 
         return register_module_forward_pre_hook(notice)
@@ -182,16 +185,29 @@ class SteadyCell:
                 if isinstance(module, _NormBase):
                     self._pause(module)
                 elif type(module) is ParametrizationList:
-                    vars(module)["held"], module.__class__ = module(), _HeldWeight
+                    if (module, "") not in self._weights:
+                        self._weights[module, ""] = module()
+                    vars(module)["held"], module.__class__ = self._weights[module, ""], _HeldWeight
                     self._undo.callback(vars(module).pop, "held")
                     self._undo.callback(setattr, module, "__class__", ParametrizationList)
-                hooks = module._forward_pre_hooks
-                for key, hook in list(hooks.items()):
-                    if isinstance(hook, WeightNorm | SpectralNorm):
-                        self._undo.callback(hooks.__setitem__, key, hook)
-                        hooks[key] = _no_hook
-                        if module is not running:  # which is about to call the hook itself
-                            hook(module, ())
+                self._hold_hooks(module, module is running)
+
+    def _hold_hooks(self, module: nn.Module, running: bool) -> None:
+        """The same for the older weight and spectral norm, which work by hooks."""
+        hooks = module._forward_pre_hooks
+        for key, hook in list(hooks.items()):
+            if not isinstance(hook, WeightNorm | SpectralNorm):
+                continue
+            self._undo.callback(hooks.__setitem__, key, hook)
+            self._undo.callback(self._remember, module, hook.name)
+            hooks[key] = _no_hook
+            if (module, hook.name) in self._weights:
+                setattr(module, hook.name, self._weights[module, hook.name])
+            elif not running:  # or it is about to call the hook itself
+                hook(module, ())
+
+    def _remember(self, module: nn.Module, name: str) -> None:
+        self._weights[module, name] = getattr(module, name)
 
     def _pause(self, module: _NormBase) -> None:
         if isinstance(module, _BatchNorm) and (module.training or module.running_mean is None):

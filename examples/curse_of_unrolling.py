@@ -59,6 +59,8 @@ def main(penalty: float = 1e-2) -> dict[str, list[float]]:
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--penalty", type=float, default=1e-2, help="as a share of the top eigenvalue")
+    parser.add_argument(
+        "--penalty", type=float, default=1e-2, help="as a share of the top eigenvalue"
+    )
     for name, values in main(parser.parse_args().penalty).items():
         print(f"{name}: the error peaks at {max(values):.2f} and ends at {values[-1]:.1e}")

@@ -65,6 +65,7 @@ BACKWARDS = {
     "implicit-normal": deq.Implicit(deq.CG(normal_equations=True)),
     "implicit-preconditioned": deq.Implicit(deq.GMRES(precondition=True)),
     "shine": deq.SHINE(),
+    "shine-recompute": deq.SHINE(recompute=True),
     "shine-fallback-refine": deq.SHINE(fallback=1.8, refine=3),
     "free": deq.JacobianFree(),
     "free-refine": deq.JacobianFree(refine=3),
@@ -74,6 +75,7 @@ BACKWARDS = {
 REFUSED = {
     ("picard", "implicit-preconditioned"),
     ("picard", "shine"),
+    ("picard", "shine-recompute"),
     ("picard", "shine-fallback-refine"),
     ("opa", "unrolled"),
 }

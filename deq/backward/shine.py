@@ -2,15 +2,34 @@
 
 from __future__ import annotations
 
+from contextlib import nullcontext
 from dataclasses import dataclass
+from typing import Any
 
+import torch
 from torch import Tensor
+from torch.utils.checkpoint import checkpoint
 
 from deq.backward.base import Backward, check_refine
 from deq.backward.system import AdjointSystem
+from deq.cell import SteadyCell
 from deq.options import check_number
-from deq.problems import norm, select
+from deq.problems import CellProblem, norm, select
 from deq.solvers.base import Solver
+
+
+class _Again:
+    """`cell.hold` as a context that can be entered once for each backward pass."""
+
+    def __init__(self, cell: SteadyCell) -> None:
+        self._cell = cell
+
+    def __enter__(self) -> None:
+        self._hold = self._cell.hold(traceless=True)
+        self._hold.__enter__()
+
+    def __exit__(self, *failure: Any) -> None:
+        self._hold.__exit__(*failure)
 
 
 @dataclass(frozen=True)
@@ -22,6 +41,8 @@ class SHINE(Backward):
             A sample whose estimate is not finite always falls back.
         refine: Improve `u` by this many Broyden steps on `Aᵀu = v`, one product each, or by a
             solver. Either starts from `Hᵀ`.
+        recompute: Keep none of the cell's activations, and evaluate it again in the backward pass,
+            once `H` is freed. That lowers the peak memory. It doesn't go with `refine`.
 
     Examples:
         >>> import deq, torch
@@ -33,12 +54,32 @@ class SHINE(Backward):
 
     fallback: float | None = None
     refine: int | Solver = 0
+    recompute: bool = False
 
     def __post_init__(self) -> None:
         super().__post_init__()
         check_refine(self.refine)
         if self.fallback is not None:
             check_number("fallback", self.fallback)
+        if self.recompute and self.needs_products:
+            raise ValueError(
+                "recompute would evaluate the cell again for each step of refine; drop one"
+            )
+
+    def graph(self, problem: CellProblem, z: Tensor) -> tuple[Tensor, Tensor]:
+        # A minimum's residual is itself a backward pass, which would recompute at once.
+        if not self.recompute or problem.kind == "minimize":
+            return super().graph(problem, z)
+        if problem.cell.has_statistics:  # the two evaluations below must be alike
+            with torch.no_grad():
+                problem.evaluate(z, record=True)
+        return z, checkpoint(
+            lambda z: problem.evaluate(z).r,
+            z,
+            use_reentrant=False,
+            preserve_rng_state=False,
+            context_fn=lambda: (nullcontext(), _Again(problem.cell)),
+        )
 
     @property
     def needs_estimate(self) -> bool:

@@ -119,6 +119,19 @@ def test_weight_and_spectral_norm(normalise, wrap):
     assert_close([p.grad for p in ours.parameters()], [p.grad for p in theirs.parameters()])
 
 
+@either_way
+@pytest.mark.parametrize("normalise", [parametrizations.spectral_norm, nn.utils.spectral_norm])
+def test_recomputing_gives_the_same_gradient_and_state(normalise, wrap):
+    results = []
+    for recompute in (False, True):
+        torch.manual_seed(1)
+        cell = Cell(normalise(nn.Linear(6, 6)), nn.BatchNorm1d(6), nn.Dropout(0.2))
+        layer = deq.DEQ(wrap(cell), backward=deq.SHINE(recompute=recompute))
+        square_loss(layer(inputs(8)) + layer(inputs(8))).backward()
+        results.append(([p.grad for p in cell.parameters()], cell.state_dict(), torch.rand(1)))
+    assert_close(*results)
+
+
 def test_deep_copies_of_a_parametrized_layer_keep_their_own_weights():
     first = parametrizations.weight_norm(nn.Linear(6, 6))
     second = copy.deepcopy(first)

@@ -126,7 +126,7 @@ def test_two_ranks_train_as_one_process(start, command, here, launch, method):
 def test_every_pairing_under_ddp(start):
     script = str(Path(__file__).with_name("ranks.py"))
     output = finish(start(*torchrun(free_port(), "--nproc-per-node=2", script)))
-    assert "rank 0 checked 66" in output and "rank 1 checked 66" in output
+    assert "rank 0 checked 72" in output and "rank 1 checked 72" in output
 
 
 def test_faults_on_one_rank_are_handled_by_all(start, here):
