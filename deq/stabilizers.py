@@ -12,7 +12,7 @@ from torch import Tensor, nn
 
 from deq.cell import SteadyCell, full_precision
 from deq.options import check_int, check_number
-from deq.problems import pull_back
+from deq.rows import pull_back
 from deq.solution import Solution
 from deq.state import Layout
 

@@ -17,7 +17,8 @@ from torch import Tensor
 from deq.backward.base import Backward
 from deq.backward.system import AdjointSystem
 from deq.cell import full_precision
-from deq.problems import CellProblem, select
+from deq.problems import CellProblem
+from deq.rows import select
 from deq.solution import BackwardReport
 from deq.solvers.base import Solver
 

@@ -11,7 +11,7 @@ from torch import Tensor
 from deq.backward.base import Backward, check_linear_solver
 from deq.backward.system import AdjointSystem
 from deq.options import check_int
-from deq.problems import norm
+from deq.rows import norm
 from deq.solvers.base import Solver
 from deq.solvers.cg import CG
 from deq.solvers.gmres import GMRES

@@ -10,7 +10,7 @@ from torch import Tensor
 from deq.backward.base import Backward
 from deq.backward.system import AdjointSystem
 from deq.options import check_int
-from deq.problems import norm, unit
+from deq.rows import norm, unit
 from deq.solvers.base import Solver
 from deq.solvers.lbfgs import LBFGS
 from deq.solvers.quasi_newton import QuasiNewton, probe_length

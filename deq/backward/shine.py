@@ -14,7 +14,8 @@ from deq.backward.base import Backward, check_refine
 from deq.backward.system import AdjointSystem
 from deq.cell import SteadyCell
 from deq.options import check_number
-from deq.problems import CellProblem, norm, select
+from deq.problems import CellProblem
+from deq.rows import norm, select
 from deq.solvers.base import Solver
 
 

@@ -7,7 +7,8 @@ import dataclasses
 import torch
 from torch import Tensor
 
-from deq.problems import CellProblem, Operator, pull_back
+from deq.problems import CellProblem
+from deq.rows import Operator, pull_back
 from deq.solution import BackwardReport, ConvergenceError
 from deq.solvers.base import Estimate, Solver
 from deq.solvers.broyden import Broyden

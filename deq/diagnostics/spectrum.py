@@ -10,14 +10,8 @@ from torch import Tensor
 
 from deq.cell import SteadyCell, full_precision
 from deq.options import check_int
-from deq.problems import (
-    CellProblem,
-    FixedPointProblem,
-    MinimumProblem,
-    Operator,
-    norm,
-    unit,
-)
+from deq.problems import CellProblem, FixedPointProblem, MinimumProblem
+from deq.rows import Operator, norm, unit
 from deq.solvers.history import History
 from deq.state import Layout
 

@@ -8,7 +8,8 @@ import torch
 from torch import Tensor
 
 from deq.options import check_int
-from deq.problems import Operator, Point, Problem, divide, dot, norm, select, unit
+from deq.problems import Point, Problem
+from deq.rows import Operator, divide, dot, norm, select, unit
 from deq.solvers.base import Solver
 from deq.solvers.low_rank import LowRankEstimate
 

@@ -8,7 +8,8 @@ import torch
 from torch import Tensor
 
 from deq.options import check_int
-from deq.problems import Point, Problem, divide, norm, select
+from deq.problems import Point, Problem
+from deq.rows import divide, norm, select
 from deq.solvers.base import Solver
 from deq.solvers.history import History, grow
 

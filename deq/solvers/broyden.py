@@ -9,7 +9,8 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from deq.options import check_int
-from deq.problems import Point, Problem, divide, dot, norm, select
+from deq.problems import Point, Problem
+from deq.rows import divide, dot, norm, select
 from deq.solvers.base import Solver
 from deq.solvers.history import History, grow, matvec
 

@@ -6,7 +6,8 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
-from deq.problems import Point, Problem, divide, dot, norm, select
+from deq.problems import Point, Problem
+from deq.rows import divide, dot, norm, select
 from deq.solvers.base import Solver
 from deq.solvers.linear import LinearProblem
 

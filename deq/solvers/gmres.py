@@ -9,7 +9,8 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from deq.options import check_int
-from deq.problems import Point, Problem, divide, norm, unit
+from deq.problems import Point, Problem
+from deq.rows import divide, norm, unit
 from deq.solvers.base import Solver
 from deq.solvers.history import History, grow, matvec
 from deq.solvers.linear import LinearProblem

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from deq.problems import divide, norm, select
+from deq.rows import divide, norm, select
 
 
 def precise(like: Tensor) -> torch.dtype:

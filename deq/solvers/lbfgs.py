@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from deq.problems import divide, dot, norm, select
+from deq.rows import divide, dot, norm, select
 from deq.solvers.history import History, grow
 from deq.solvers.quasi_newton import QuasiNewton
 

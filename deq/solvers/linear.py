@@ -5,7 +5,8 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from deq.problems import Operator, Point, Problem, norm
+from deq.problems import Point, Problem
+from deq.rows import Operator, norm
 
 
 class LinearProblem(Problem):

@@ -9,7 +9,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from deq.problems import Point, Problem, select
+from deq.problems import Point, Problem
+from deq.rows import select
 from deq.solvers.base import Solver
 
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from torch import Tensor
 
-from deq.problems import Operator
+from deq.rows import Operator
 from deq.solvers.history import History
 
 

@@ -8,7 +8,8 @@ import torch
 from torch import Tensor
 
 from deq.options import check_number
-from deq.problems import Point, Problem, select
+from deq.problems import Point, Problem
+from deq.rows import select
 from deq.solvers.base import Solver
 
 

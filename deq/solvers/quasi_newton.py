@@ -9,7 +9,8 @@ import torch
 from torch import Tensor
 
 from deq.options import check_int, check_number
-from deq.problems import MinimumProblem, Point, Problem, divide, dot, norm, select, unit
+from deq.problems import MinimumProblem, Point, Problem
+from deq.rows import divide, dot, norm, select, unit
 from deq.solvers.base import Estimate, Solver
 from deq.solvers.wolfe import WolfeSearch, coarse
 

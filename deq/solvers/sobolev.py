@@ -18,7 +18,8 @@ from typing import Any, NamedTuple
 from torch import Tensor
 
 from deq.options import check_number
-from deq.problems import Point, Problem, select
+from deq.problems import Point, Problem
+from deq.rows import select
 from deq.solvers.base import Solver
 from deq.solvers.momentum import check_bounds, gegenbauer_ratio, gegenbauer_steps, polyak
 

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from deq.problems import divide, dot, norm
+from deq.rows import divide, dot, norm
 from deq.solvers.low_rank import LowRankEstimate
 from deq.solvers.quasi_newton import QuasiNewton
 
