@@ -105,7 +105,12 @@ def test_cg_beats_fixed_point_which_beats_itd(name):
 
     cg = after_descent(lambda bounds: deq.Implicit(deq.CG(**steps)))
     fixed = after_descent(lambda bounds: fixed_point_method(bounds, **steps))
-    assert cg < fixed < after_descent(lambda bounds: deq.Unrolled())
+    itd = after_descent(lambda bounds: deq.Unrolled())
+    assert cg < fixed
+    if name == "biased regularisation":  # the Hessian is constant, so both sum the same series
+        assert fixed == pytest.approx(itd, rel=1e-6)
+    else:
+        assert fixed < itd
 
 
 @pytest.mark.parametrize(

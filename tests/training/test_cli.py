@@ -97,6 +97,13 @@ def test_a_config_as_people_save_it(here, encoding):
     assert settings("-c", "saved.yaml") == settings("-c", "tiny.yaml")
 
 
+def test_quoted_numbers_are_numbers(here):
+    (here / "quoted.yaml").write_text(
+        TINY.replace("size: 8", 'size: "8"').replace("0.02", '"2e-2"')
+    )
+    assert settings("-c", "quoted.yaml") == settings("-c", "tiny.yaml")
+
+
 @pytest.mark.parametrize("name", ["1e3", "007", "no", "a: b", "é #1"])
 def test_a_name_stays_text(here, name):
     (here / "saved.yaml").write_text(settings("--run.name", name).to_yaml())
