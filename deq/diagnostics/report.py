@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-import math
 from dataclasses import dataclass, field
+from itertools import cycle
 from pathlib import Path
 from statistics import fmean, median
 
@@ -134,7 +134,7 @@ class Diagnosis:
         solvers.axvline(self.budget + 1, color="grey", linestyle=":", label="budget")
         solvers.set(xlabel="evaluations and products", ylabel="median relative residual")
         solvers.legend()
-        for method, marker in zip(self.methods, "osD^v" * math.ceil(len(self.methods) / 5)):
+        for method, marker in zip(self.methods, cycle("osD^vPX")):
             quality.scatter(method.cosines, method.norm_ratios, marker=marker, label=method.name)
             cost.scatter(1e3 * median(method.seconds), fmean(method.cosines), marker=marker)
         quality.scatter([1], [1], marker="+", color="black", label="exact")
