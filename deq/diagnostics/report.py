@@ -99,7 +99,7 @@ class Diagnosis:
                 f"no shortcut is shown to reach a cosine of {_GOOD_COSINE} on every batch."
             )
         if method is None or self.spectral_radius.median() > 0.95:
-            lines.append("Jacobian regularisation removes the slow modes that shortcuts miss.")
+            lines.append("Training with Jacobian regularisation can bring the shortcuts closer.")
         return lines
 
     def __str__(self) -> str:
