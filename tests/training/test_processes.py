@@ -49,7 +49,9 @@ def start(here):
 
 def finish(process, code=0):
     output, _ = process.communicate(timeout=240)
-    assert process.returncode == code and "Traceback" not in output, output
+    # torchrun logs a traceback of its own when one node's agent exits just before the other's.
+    ours = [line for line in output.splitlines() if "elastic/agent/server" not in line]
+    assert process.returncode == code and "Traceback" not in "".join(ours), output
     return output
 
 
