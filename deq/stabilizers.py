@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from itertools import product
 from typing import Any
 
 import torch
@@ -120,11 +121,11 @@ def project_spectral_(
 ) -> None:
     """Bring the operator norm of a linear or convolutional layer down to `radius`, in place.
 
-    Call it after each optimiser step. A weight that is inside the ball stays as it is. For a
-    linear layer this is the exact projection: singular values are clipped. For a convolution they
-    are clipped at each frequency (Sedghi, Gupta and Long, 2019), the kernel is cut back to its
-    size, and what that adds to the norm is scaled away. So the bound holds, though the result is
-    only near the projection.
+    Call it after each optimiser step. For a linear layer this is the exact projection: singular
+    values are clipped. For a convolution they are clipped at each frequency (Sedghi, Gupta and
+    Long, 2019), the kernel is cut back to its size, and what that adds to the norm is scaled away.
+    So the bound holds, though the result is only near the projection. Zero padding is judged by
+    the circular convolution that contains it, whose norm is a little higher on small maps.
 
     Args:
         module: An `nn.Linear` or `nn.Conv1d`, `2d` or `3d`, with or without weight norm.
@@ -167,17 +168,47 @@ def _project_kernel(
     radius: float,
     input_size: Sequence[int] | None,
 ) -> Tensor:
-    axes = tuple(range(len(conv.kernel_size)))
-    if input_size is None or len(input_size) != len(axes):
-        raise ValueError(f"input_size must give the {len(axes)} spatial sizes of the input")
+    strides, grid = _circular_form(conv, input_size)
+    axes = tuple(range(len(grid)))
+    # A strided convolution is an unstrided one that takes each phase as further input channels.
+    phases = [
+        (..., *(slice(start, None, stride) for start, stride in zip(starts, strides)))
+        for starts in product(*(range(min(s, k)) for s, k in zip(strides, conv.kernel_size)))
+    ]
+
+    def spectrum(kernel: Tensor) -> Tensor:
+        parts = [torch.fft.rfftn(kernel[phase], grid) for phase in phases]
+        matrices = torch.cat(parts, dim=1).unflatten(0, (conv.groups, -1))
+        return matrices.movedim((0, 1, 2), (-3, -2, -1))
+
+    excess = torch.fft.irfftn(_excess(spectrum(kernel), radius), grid, axes)
+    excess = excess.movedim((-3, -2, -1), (0, 1, 2)).flatten(0, 1)
+    kernel = kernel.clone()
+    for phase, part in zip(phases, excess.chunk(len(phases), dim=1)):
+        kernel[phase] -= part[tuple(map(slice, kernel[phase].shape))]
+    largest = torch.linalg.matrix_norm(spectrum(kernel), 2).amax()
+    return kernel * (radius / largest).clamp(max=1)
+
+
+def _circular_form(
+    conv: nn.Conv1d | nn.Conv2d | nn.Conv3d, input_size: Sequence[int] | None
+) -> tuple[list[int], list[int]]:
+    """The strides and the output size of a circular convolution that `conv` is a part of."""
+    if input_size is None or len(input_size) != len(conv.kernel_size):
+        raise ValueError(
+            f"input_size must give the {len(conv.kernel_size)} spatial sizes of the input"
+        )
     if conv.padding_mode not in ("zeros", "circular") or set(conv.dilation) != {1}:
         raise ValueError("module must have zero or circular padding, and no dilation")
-    # With zero padding the layer is part of a circular convolution on a larger grid.
-    margin = conv.padding_mode == "zeros"
-    grid = [max(n + margin * (k - 1), k) for n, k in zip(input_size, conv.kernel_size)]
-    taps = kernel.unflatten(0, (conv.groups, -1)).movedim((0, 1, 2), (-3, -2, -1))
-    excess = _excess(torch.fft.rfftn(taps, grid, axes), radius)
-    taps = taps - torch.fft.irfftn(excess, grid, axes)[tuple(map(slice, conv.kernel_size))]
-    largest = torch.linalg.matrix_norm(torch.fft.rfftn(taps, grid, axes), 2).amax()
-    taps = taps * (radius / largest).clamp(max=1)
-    return taps.movedim((-3, -2, -1), (0, 1, 2)).reshape(kernel.shape)
+    sides = list(zip(input_size, conv.kernel_size, conv.stride))
+    if conv.padding_mode == "zeros":
+        return list(conv.stride), [math.ceil((n + k - 1) / s) for n, k, s in sides]
+    padding = () if isinstance(conv.padding, str) else conv.padding
+    if any(n < k for n, k, _ in sides) or any(
+        2 * p >= k for p, k in zip(padding, conv.kernel_size)
+    ):
+        raise ValueError(
+            "with circular padding, the kernel must fit the input and the output be no larger"
+        )
+    strides = [1 if n % s else s for n, _, s in sides]
+    return strides, [n // s for n, s in zip(input_size, strides)]

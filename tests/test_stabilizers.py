@@ -57,26 +57,47 @@ def test_a_linear_layer_is_projected_exactly():
     assert_close(linear.weight, u @ singular.clamp(max=0.5).diag() @ vh)
 
 
+def operator_norm(conv, size):
+    image = torch.zeros(conv.in_channels, *size)
+    matrix = torch.autograd.functional.jacobian(conv, image, vectorize=True)
+    return torch.linalg.matrix_norm(matrix.reshape(-1, image.numel()), 2).item()
+
+
 @pytest.mark.parametrize(
-    ("conv", "size"),
+    ("make", "size"),
     [
-        (nn.Conv2d(3, 4, 3, padding=1), (6, 5)),
-        (nn.Conv2d(4, 4, 3, padding=1, padding_mode="circular"), (6, 6)),
-        (nn.Conv2d(4, 4, 3, stride=2, padding=1, groups=2), (7, 7)),
-        (nn.utils.parametrizations.weight_norm(nn.Conv1d(3, 3, 5, padding=2)), (9,)),
+        (lambda: nn.Conv2d(3, 4, 3, padding=1), (6, 5)),
+        (lambda: nn.Conv2d(4, 4, 3, stride=2, padding=1, groups=2), (7, 7)),
+        (lambda: nn.Conv2d(2, 3, (2, 5), stride=(3, 2), padding=2), (8, 9)),
+        (lambda: nn.Conv1d(3, 3, 3, stride=2, padding=1, padding_mode="circular"), (7,)),
+        (lambda: nn.utils.parametrizations.weight_norm(nn.Conv1d(3, 3, 5, padding=2)), (9,)),
     ],
 )
-def test_a_convolution_ends_inside_the_ball(conv, size):
-    def operator_norm():
-        image = torch.zeros(conv.in_channels, *size)
-        matrix = torch.autograd.functional.jacobian(conv, image).reshape(-1, image.numel())
-        return torch.linalg.matrix_norm(matrix, 2)
+def test_a_convolution_ends_inside_the_ball(make, size):
+    for _ in range(5):
+        conv = make()
+        before = conv.weight.detach().clone()
+        deq.project_spectral_(conv, 10, input_size=size)
+        assert_close(conv.weight, before)
+        assert operator_norm(conv, size) > 0.3
+        deq.project_spectral_(conv, 0.3, input_size=size)
+        assert 0.2 < operator_norm(conv, size) <= 0.3 + 1e-5
 
-    before = conv.weight.detach().clone()
-    deq.project_spectral_(conv, 10, input_size=size)
+
+@pytest.mark.parametrize("stride", [1, 2, (3, 1)])
+def test_a_circular_convolution_is_measured_exactly(stride):
+    conv = nn.Conv2d(4, 6, 3, stride, padding=1, groups=2, padding_mode="circular")
+    before, norm = conv.weight.detach().clone(), operator_norm(conv, (6, 4))
+    deq.project_spectral_(conv, 1.001 * norm, input_size=(6, 4))
     assert_close(conv.weight, before)
-    assert operator_norm() > 0.5
-    deq.project_spectral_(conv, 0.4, input_size=size)
-    assert 0.3 < operator_norm() <= 0.4 + 1e-5
+    deq.project_spectral_(conv, 0.9 * norm, input_size=(6, 4))
+    assert operator_norm(conv, (6, 4)) == pytest.approx(0.9 * norm, rel=1e-4)
+
+
+def test_convolutions_without_a_sound_bound_are_refused():
     with pytest.raises(ValueError, match="input_size"):
-        deq.project_spectral_(conv)
+        deq.project_spectral_(nn.Conv1d(1, 1, 3))
+    for padding, size in ((2, 6), (1, 2)):
+        conv = nn.Conv1d(1, 1, 3, padding=padding, padding_mode="circular")
+        with pytest.raises(ValueError, match="circular padding"):
+            deq.project_spectral_(conv, input_size=(size,))
