@@ -12,6 +12,8 @@ from torch.nn.utils.parametrize import register_parametrization
 from deq.cell import autocast_dtype
 from deq.models.config import MDEQConfig
 
+_CACHE_BYTES = 2**23
+
 
 def conv(inputs: int, outputs: int, size: int, stride: int = 1, bias: bool = False) -> nn.Conv2d:
     """A convolution that keeps the map's size, stride aside, with MDEQ's small initial weights."""
@@ -39,6 +41,22 @@ def _normed_conv(inputs: int, outputs: int, size: int) -> nn.Module:
     return register_parametrization(layer, "weight", _WeightNorm(), unsafe=True)
 
 
+def _eager_on_cpu(x: Tensor) -> bool:
+    return x.is_cpu and not torch.compiler.is_compiling()
+
+
+class _GroupNorm(nn.GroupNorm):
+    """Avoids torch's CPU kernel for narrow half-precision groups on small maps, which is four
+    times slower than converting them."""
+
+    def forward(self, x: Tensor) -> Tensor:
+        width = self.num_channels // self.num_groups
+        slow = width < 32 and width != 16 and _eager_on_cpu(x) and x.shape[2:].numel() < 1024
+        if slow and autocast_dtype(x.device) and x.element_size() == 2:
+            return super().forward(x.float()).to(x.dtype)
+        return super().forward(x)
+
+
 class Block(nn.Module):
     """The residual block of one scale."""
 
@@ -47,13 +65,13 @@ class Block(nn.Module):
         inner = width * config.expansion
         self.conv1, self.conv2 = _normed_conv(width, inner, 3), _normed_conv(inner, width, 3)
         self.norm1, self.norm2, self.norm3 = (
-            nn.GroupNorm(config.groups, channels, affine=config.block_affine)
+            _GroupNorm(config.groups, channels, affine=config.block_affine)
             for channels in (inner, width, width)
         )
         self.dropout = nn.Dropout2d(config.dropout)
 
     def forward(self, z: Tensor, injection: Tensor | None, alike: bool) -> Tensor:
-        h = self.conv2(self.norm1(self.conv1(z[:1] if alike else z)).relu_())
+        h = self._in_slices(z[:1] if alike else z)
         if alike:
             h = h.expand_as(z).contiguous(memory_format=torch.channels_last)
         h = self.dropout(h)
@@ -61,13 +79,25 @@ class Block(nn.Module):
             h = h + injection
         return self.norm3(self.norm2(h).add_(z).relu_())
 
+    def _wide_part(self, z: Tensor) -> Tensor:
+        return self.conv2(self.norm1(self.conv1(z)).relu_())
+
+    def _in_slices(self, z: Tensor) -> Tensor:
+        """A few samples at a time, so that the wide maps stay in a CPU's cache."""
+        if torch.is_grad_enabled() or not _eager_on_cpu(z):
+            return self._wide_part(z)
+        slices = z.nbytes // z.shape[1] * self.conv1.out_channels // _CACHE_BYTES
+        if slices < 2:
+            return self._wide_part(z)
+        return torch.cat([self._wide_part(part) for part in z.chunk(slices)])
+
 
 def _transfer(source: int, target: int, config: MDEQConfig) -> nn.Sequential:
     """Bring scale `source` to the channels of `target`, and to its size if that is smaller."""
     inputs, outputs = config.channels[source], config.channels[target]
 
     def norm(channels: int) -> nn.GroupNorm:
-        return nn.GroupNorm(config.groups, channels, affine=config.fuse_affine)
+        return _GroupNorm(config.groups, channels, affine=config.fuse_affine)
 
     if source > target:
         return nn.Sequential(conv(inputs, outputs, 1), norm(outputs))
@@ -86,7 +116,7 @@ class Fusion(nn.Module):
         others = (source for source in range(len(config.channels)) if source != scale)
         self.sources = nn.ModuleDict({str(j): _transfer(j, scale, config) for j in others})
         self.conv = _normed_conv(width, width, 1)
-        self.norm = nn.GroupNorm(config.groups // 2, width, affine=config.post_affine)
+        self.norm = _GroupNorm(config.groups // 2, width, affine=config.post_affine)
 
     def forward(self, blocks: Sequence[Tensor]) -> Tensor:
         total = None

@@ -10,7 +10,7 @@ from torch.testing import assert_close
 import deq
 from deq.models import MDEQ, MDEQConfig
 from deq.models.official import load_official_weights, read_official_config
-from tests.problems import iterated
+from tests.problems import iterated, relative_error
 
 DATA = Path(__file__).parents[1] / "data"
 SMALL = MDEQConfig(
@@ -144,3 +144,19 @@ def test_export_matches_eager(options):
     program = torch.export.export(model.eval(), (torch.zeros(2, 3, 8, 8),)).module()
     images = torch.randn(2, 3, 8, 8)
     assert_close(program(images), model(images), atol=1e-5, rtol=0)
+
+
+@pytest.mark.parametrize("half", [False, True])
+def test_the_cpu_shortcuts_give_the_plain_cell(half, monkeypatch):
+    model, slices = MDEQ(SMALL).eval(), []
+    cell, injection = model.deq.cell, model.inject(torch.randn(5, 3, 8, 8))
+    z = [torch.randn_like(scale) for scale in model.initial_state(injection)]
+    expected = copy.deepcopy(cell).double()([scale.double() for scale in z], injection.double())
+    monkeypatch.setattr("deq.models.cell._CACHE_BYTES", 1500)
+    cell.blocks[0].conv1.register_forward_hook(lambda _, __, output: slices.append(len(output)))
+    with torch.no_grad(), torch.autocast("cpu", torch.bfloat16, enabled=half):
+        found = cell(z, injection)
+    assert len(slices) > 1 and sum(slices) == 5
+    for ours, plain in zip(found, expected):
+        assert ours.stride(1) == 1 and ours.dtype == (torch.bfloat16 if half else torch.float32)
+        assert relative_error(ours.double(), plain) < (0.05 if half else 1e-5)
