@@ -15,6 +15,7 @@ from torch.nn.utils.parametrize import ParametrizationList
 from torch.nn.utils.spectral_norm import SpectralNorm
 from torch.nn.utils.weight_norm import WeightNorm
 
+from deq.inference import OrdinaryTensors
 from deq.state import tree_map, walk
 
 _NO_STATISTICS = {"running_mean": None, "running_var": None, "track_running_stats": False}
@@ -81,6 +82,7 @@ class SteadyCell:
         self.calls = 0
         self.couples_samples = False
         self.synchronises = False
+        self.copies: OrdinaryTensors | None = None
         self._autocast = autocast_dtype(device)
         self._random_start = _random_state(device)
         self._random_end = self._random_start
@@ -96,7 +98,7 @@ class SteadyCell:
     def sibling(self, f: Callable[[Any], Any], name: str) -> SteadyCell:
         """A cell for another function of the state, in the same autocast mode."""
         other = SteadyCell(f, (), self.device, name)
-        other._autocast = self._autocast
+        other._autocast, other.copies = self._autocast, self.copies
         return other
 
     @property
@@ -132,6 +134,8 @@ class SteadyCell:
         with ExitStack() as stack:
             if self._autocast is not None:
                 stack.enter_context(torch.autocast(self.device.type, self._autocast))
+            if self.copies is not None and torch.is_grad_enabled():
+                stack.enter_context(self.copies)
             if self._searching:
                 self._searching = False
                 stack.enter_context(self._search())

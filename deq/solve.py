@@ -14,6 +14,7 @@ from deq.backward.function import attach
 from deq.backward.implicit import Implicit
 from deq.backward.jacobian_free import JacobianFree
 from deq.cell import SteadyCell, full_precision
+from deq.inference import OrdinaryTensors
 from deq.options import check_int
 from deq.problems import CellProblem, FixedPointProblem, MinimumProblem, RootProblem
 from deq.solution import BackwardReport, ConvergenceError, Solution
@@ -163,15 +164,17 @@ def _solve_eagerly(
     grad = torch.is_grad_enabled() and not torch.compiler.is_exporting()
     _check_call(kind, args, solver, backward, grad and outer_loss is None, iterates)
     with ExitStack() as stack:
-        if torch.is_inference_mode_enabled():
+        copies = OrdinaryTensors() if torch.is_inference_mode_enabled() else None
+        if copies is not None:
             # Some solvers differentiate on the way, which inference tensors don't allow.
             stack.enter_context(torch.inference_mode(False))
             stack.enter_context(torch.no_grad())
-            z0, args = tree_map(_ordinary, (z0, tuple(args)))
+            z0, args = tree_map(copies.ordinary, (z0, tuple(args)))
         if _checkpointing():
             stack.enter_context(_own_graph())
         device = Layout(z0, batched=False).device
         cell = SteadyCell(f, tuple(args), device, kind.function)
+        cell.copies = copies
         stack.enter_context(cell.hold())
         stack.enter_context(full_precision(device))
         problem = kind(cell, z0, batched, outer_loss)
@@ -261,10 +264,6 @@ def _check_converged(run: Run, solver: Solver) -> None:
             f"{failed} of {len(run.converged)} problems did not converge with {solver} "
             f"(worst residual {worst:.2g}): {advice}"
         )
-
-
-def _ordinary(x: Any) -> Any:
-    return x.clone() if isinstance(x, Tensor) and x.is_inference() else x
 
 
 def _own_graph() -> AbstractContextManager[Any]:

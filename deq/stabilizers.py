@@ -171,7 +171,7 @@ def _project_kernel(
     strides, grid = _circular_form(conv, input_size)
     axes = tuple(range(len(grid)))
     # A strided convolution is an unstrided one that takes each phase as further input channels.
-    phases = [
+    phases: list[tuple[Any, ...]] = [
         (..., *(slice(start, None, stride) for start, stride in zip(starts, strides)))
         for starts in product(*(range(min(s, k)) for s, k in zip(strides, conv.kernel_size)))
     ]
