@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -36,9 +37,21 @@ class _WeightNorm(nn.Module):
         return torch.linalg.vector_norm(weight, dim=(1, 2, 3), keepdim=True), weight
 
 
-def _normed_conv(inputs: int, outputs: int, size: int) -> nn.Module:
-    layer = nn.Conv2d(inputs, outputs, size, padding=size // 2, bias=False)
-    return register_parametrization(layer, "weight", _WeightNorm(), unsafe=True)
+class _NormedConv(nn.Conv2d):
+    def __reduce_ex__(self, _: Any) -> Any:
+        # torch refuses to pickle the class that it generates for a parametrization.
+        return _blank_conv, (), vars(self)
+
+
+def _normed_conv(inputs: int, outputs: int, size: int) -> nn.Conv2d:
+    layer = _NormedConv(inputs, outputs, size, padding=size // 2, bias=False)
+    register_parametrization(layer, "weight", _WeightNorm(), unsafe=True)
+    return layer
+
+
+def _blank_conv() -> nn.Module:
+    with torch.device("meta"):
+        return _normed_conv(1, 1, 1)
 
 
 def _eager_on_cpu(x: Tensor) -> bool:

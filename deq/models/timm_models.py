@@ -16,15 +16,18 @@ from deq.models.recipes import read_recipe, recipes
 
 _PUBLISHED = ("cifar10_tiny", "cifar10_large", "imagenet_small", "imagenet_large", "imagenet_xl")
 _RECIPES = {f"mdeq_{name}": read_recipe(str(recipes()[name])) for name in _PUBLISHED}
+_Indices = Sequence[int] | int | None
 
 
 class MDEQFeatures(MDEQ):
     """An MDEQ without its head, which returns its scales as a feature pyramid."""
 
-    def __init__(self, config: MDEQConfig, out_indices: Sequence[int] | None, **keywords: Any):
+    def __init__(self, config: MDEQConfig, out_indices: _Indices, **keywords: Any):
         super().__init__(config, **keywords)
         del self.neck, self.classifier
         scales = range(len(config.channels))
+        if isinstance(out_indices, int):  # as in timm: that many, from the end
+            out_indices = range(-out_indices, 0)
         if any(not -len(scales) <= index < len(scales) for index in out_indices or ()):
             raise ValueError(f"out_indices must be below {len(scales)}, got {out_indices}")
         levels = [
@@ -62,7 +65,7 @@ def _register(name: str) -> None:
         pretrained_cfg_overlay: Any = None,
         cache_dir: Any = None,
         features_only: bool = False,
-        out_indices: Sequence[int] | None = None,
+        out_indices: _Indices = None,
         global_pool: str = "avg",
         drop_rate: float | None = None,
         **keywords: Any,

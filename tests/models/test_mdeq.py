@@ -1,4 +1,5 @@
 import copy
+import pickle
 from pathlib import Path
 
 import pytest
@@ -128,6 +129,8 @@ def test_timm_feature_pyramid():
     assert [tuple(scale.shape[1:]) for scale in scales] == [(32, 10, 13), (64, 5, 7), (256, 2, 2)]
     assert model.feature_info.channels() == [32, 64, 256]
     assert model.feature_info.reduction() == [4, 8, 32]
+    last_two = timm.create_model("mdeq_imagenet_small", features_only=True, out_indices=2)
+    assert last_two.feature_info.channels() == [128, 256]
 
 
 @pytest.mark.parametrize(
@@ -160,3 +163,15 @@ def test_the_cpu_shortcuts_give_the_plain_cell(half, monkeypatch):
     for ours, plain in zip(found, expected):
         assert ours.stride(1) == 1 and ours.dtype == (torch.bfloat16 if half else torch.float32)
         assert relative_error(ours.double(), plain) < (0.05 if half else 1e-5)
+
+
+def test_a_whole_model_pickles():
+    model, images = MDEQ(SMALL).eval(), torch.randn(2, 3, 8, 8)
+    expected, stream = model(images), torch.get_rng_state()
+    twin = pickle.loads(pickle.dumps(model))
+    assert torch.equal(torch.get_rng_state(), stream)
+    assert_close(twin.state_dict(), model.state_dict())
+    assert_close(twin(images), expected)
+    twin(images).sum().backward()
+    assert all(parameter.grad is not None for parameter in twin.parameters())
+    assert all(parameter.grad is None for parameter in model.parameters())
