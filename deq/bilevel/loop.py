@@ -188,6 +188,7 @@ class _Outer:
         self.evaluated: Any = None
         self._adjoint: Any = None
         self._batched: bool | None = None
+        self._probes = 0
         self.project()
         self._scale = self._gradient_norm()
 
@@ -206,6 +207,7 @@ class _Outer:
     def _gradient_norm(self) -> float:
         solution = self._minimize(GradientDescent(max_steps=0, step_size=1), Implicit())
         self._batched = solution.residual.ndim == 1
+        self._probes += solution.evaluations
         return float(solution.residual.mean().nan_to_num(0, 0))
 
     def _minimize(self, solver: Solver, backward: Backward) -> Solution:
@@ -277,12 +279,13 @@ class _Outer:
             self.step,
             perf_counter() - self.started,
             loss,
-            solution.evaluations,
+            solution.evaluations + self._probes,
             solution.report.products,
             float(solution.residual.max()),
             bool(solution.converged.all()),
         )
         history.records.append(record)
+        self._probes = 0
         if history.best is None or loss < history.best.loss:
             history.best, history.best_value = record, history.value
             history.best_hyperparameters = self.evaluated

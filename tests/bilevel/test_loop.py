@@ -109,3 +109,15 @@ def test_features_too_large_to_be_dense_stay_sparse():
     w0 = torch.zeros(n, dtype=DOUBLE)
     w = deq.minimize(lambda w: ((x @ w - 1) ** 2 + theta * w**2).sum(), w0).value
     assert torch.autograd.grad(w.mean(), theta)[0].item() == pytest.approx(-0.25)
+
+
+@pytest.mark.parametrize("backward", [deq.Implicit(), deq.SHINE()])
+def test_the_records_count_every_evaluation(backward):
+    calls = []
+
+    def inner(w, theta):
+        calls.append(1)
+        return INNER(w, theta)
+
+    history = optimize(inner, OUTER, ZEROS, ZEROS + 1, backward=backward, steps=4)
+    assert sum(record.evaluations for record in history.records) == len(calls)
