@@ -26,6 +26,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     except RunError as error:
         print(f"error: {' '.join(str(error).splitlines())}", file=sys.stderr)
         return 1
+    except KeyboardInterrupt:
+        return 130
 
 
 @contextmanager

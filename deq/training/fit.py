@@ -39,7 +39,12 @@ class Job:
             # Advice that doesn't apply: small images need no workers, and the EMA is in eval mode.
             for noise in ("does not have many workers", "in eval mode at the start", "LeafSpec"):
                 warnings.filterwarnings("ignore", f".*{noise}")
-            self.trainer.fit(self.module)
+            try:
+                self.trainer.fit(self.module)
+            except SystemExit as stop:  # Lightning turns Ctrl-C into exit code 1
+                if isinstance(stop.__context__, KeyboardInterrupt):
+                    raise KeyboardInterrupt from None
+                raise
         progress, where = self.module.progress, self.keeper.folder
         lines = [
             f"Top-1 accuracy on {progress.val_images} held-out images: "

@@ -41,7 +41,10 @@ def make_folder(config: Config, recipe: str) -> Path:
     root, name = Path(config.run.root).expanduser(), config.run.name
     if name is None and "SLURM_JOB_ID" in os.environ:
         # A requeued job keeps its number; the digest tells apart the commands within one job.
-        identity = (_essence(config), config.data.root, config.run.finetune)
+        # Defaults are left out, so that a release which adds a key keeps the folder.
+        usual = _essence(Config())
+        chosen = sorted((k, v) for k, v in _essence(config).items() if v != usual[k])
+        identity = (chosen, config.data.root, config.run.finetune)
         digest = hashlib.sha256(repr(identity).encode()).hexdigest()[:8]
         name = f"{recipe}-job{os.environ['SLURM_JOB_ID']}-{digest}"
     if name is not None:

@@ -21,7 +21,9 @@ from deq.training.plan import Progress
 
 log = logging.getLogger(__name__)
 
-_SIGNALS = [getattr(signal, name) for name in ("SIGTERM", "SIGUSR1") if hasattr(signal, name)]
+_SIGNALS = [
+    getattr(signal, name) for name in ("SIGTERM", "SIGUSR1", "SIGINT") if hasattr(signal, name)
+]
 
 
 class Paused(Exception):
@@ -108,12 +110,16 @@ class Keeper(pl.Callback):
         # Lightning's own handler would talk to the other ranks in the middle of a step.
         if threading.current_thread() is threading.main_thread():
             for number in _SIGNALS:
-                signal.signal(number, self._notice)
+                # A shell makes its background jobs ignore Ctrl-C.
+                if (number, signal.getsignal(number)) != (signal.SIGINT, signal.SIG_IGN):
+                    signal.signal(number, self._notice)
 
     def on_sanity_check_start(self, trainer: pl.Trainer, module: Any) -> None:
         self.on_train_start(trainer, module)
 
     def _notice(self, number: int, _: Any) -> None:
+        if number == self._signal == signal.SIGINT:  # a second Ctrl-C doesn't wait for the step
+            raise KeyboardInterrupt
         self._signal = number
 
     def on_train_epoch_start(self, trainer: pl.Trainer, module: Any) -> None:

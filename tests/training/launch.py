@@ -14,7 +14,10 @@ def training_step(self, batch, index):
     if self.progress.step == int(step) and self.global_rank == self.plan.world - 1:
         if kind == "nan":
             batch = batch._replace(images=batch.images * float("nan"))
-        elif kind == "SIGKILL" or self.plan.world == 1:
+        elif kind == "twice":
+            for _ in range(2):
+                signal.raise_signal(signal.SIGINT)
+        elif kind in ("SIGKILL", "SIGINT") or self.plan.world == 1:
             os.killpg(0, getattr(signal, kind))  # as a scheduler does: loading processes too
         else:
             os.kill(os.getpid(), getattr(signal, kind))
@@ -24,4 +27,5 @@ def training_step(self, batch, index):
 Classifier.training_step = training_step
 
 if __name__ == "__main__":
+    signal.signal(signal.SIGINT, signal.default_int_handler)  # even if the tests ignore it
     raise SystemExit(main())

@@ -84,6 +84,13 @@ def test_sigterm_and_sigkill_resume_bit_for_bit(start, ranks):
     assert_same_run("runs/a", "runs/b")
 
 
+def test_ctrl_c_saves_and_a_second_one_does_not_wait(start):
+    words = [LAUNCH, *TINY, "--run.name=a", "--data.augment=resized_crop", "--data.workers=1"]
+    assert "SIGINT at step 2 of 8, and saved" in finish(start(*words, FAULT="SIGINT 1"), 130)
+    assert "at step 2 of 8" in finish(start(*words, FAULT="twice 2"), 130)
+    assert read_checkpoint("runs/a")["training"]["progress"]["step"] == 2
+
+
 def two_nodes(start, *words):
     port = free_port()
     return [start(*torchrun(port, "--nnodes=2", f"--node-rank={node}", *words)) for node in (0, 1)]

@@ -11,6 +11,8 @@ from filelock import FileLock
 from torch.testing import assert_close
 
 from deq.models.checkpoint import read_checkpoint
+from deq.training.config import Config
+from deq.training.folder import make_folder
 from deq.training.module import Classifier
 from tests.training.conftest import read_log
 
@@ -77,6 +79,13 @@ def test_a_slurm_job_resumes_without_a_name(command, here, monkeypatch):
     assert "run.max_minutes at step 1 " in command("-c", "tiny.yaml", "--run.max_minutes=1e-9").out
     assert "at step 1 of 8" in command("-c", "tiny.yaml").err
     assert "Resuming" not in command("-c", "tiny.yaml", "--seed=1").err
+
+
+def test_a_slurm_job_keeps_its_folder_when_a_release_adds_a_key(here, monkeypatch):
+    monkeypatch.setenv("SLURM_JOB_ID", "77")
+    before, to_dict = make_folder(Config(seed=3), "a"), Config.to_dict
+    monkeypatch.setattr(Config, "to_dict", lambda self: to_dict(self) | {"new": 1})
+    assert make_folder(Config(seed=3), "a") == before
 
 
 @pytest.mark.parametrize("damage", ["truncated", "one byte"])

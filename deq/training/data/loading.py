@@ -140,11 +140,12 @@ def _unchanged(batch: Any) -> Any:
 
 
 def _outlive_the_scheduler(_: int) -> None:
-    """A scheduler signals every process of a job. A loading process must last until the step is
-    saved, so it obeys its parent alone."""
+    """A scheduler or terminal signals every process of a job. A loading process must last until
+    the step is saved, so it obeys its parent alone."""
     if not hasattr(signal, "sigwaitinfo"):
         return
-    parent, signals = multiprocessing.parent_process(), {signal.SIGTERM, signal.SIGUSR1}
+    parent = multiprocessing.parent_process()
+    signals = {signal.SIGTERM, signal.SIGUSR1, signal.SIGINT}
     assert parent is not None
     signal.pthread_sigmask(signal.SIG_BLOCK, signals)
 
