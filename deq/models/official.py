@@ -16,15 +16,15 @@ from deq.models.mdeq import MDEQ
 # Stale copies of the cell, and of the head in OPA runs.
 _COPY = re.compile(r"deq\.func(_copy)?\.|\w+_copy\.")
 
-_ONLY = {"NAME": "mdeq", "WNORM": True}
+_ONLY = {"NAME": "mdeq", "WNORM": True, "CONV_INJECTION": False}
 _ONLY_IN_STAGE = {"NUM_MODULES": 1, "BLOCK": "BASIC", "FUSE_METHOD": "SUM", "GROUP_NORM": False}
 _READ = {
     *("NUM_LAYERS", "NUM_CLASSES", "NUM_GROUPS", "DROPOUT", "DOWNSAMPLE_TIMES", "IMAGE_SIZE"),
     *("EXPANSION_FACTOR", "BLOCK_GN_AFFINE", "FUSE_GN_AFFINE", "POST_GN_AFFINE", "EXTRA"),
     *("F_THRES", "B_THRES", "NUM_BRANCHES", "NUM_BLOCKS", "BIG_KERNELS", "NUM_CHANNELS"),
-    *("HEAD_CHANNELS", "FINAL_CHANSIZE", "FULL_STAGE"),
+    *("HEAD_CHANNELS", "FINAL_CHANSIZE", "FULL_STAGE", "LIM_MEM"),
 }
-_WITHOUT_EFFECT = {"INIT_WEIGHTS", "PRETRAINED"}
+_WITHOUT_EFFECT = {"INIT_WEIGHTS", "PRETRAINED", "OPA_FREQ"}
 
 
 @dataclass(frozen=True)
@@ -38,6 +38,7 @@ class OfficialConfig:
     forward_steps: int
     backward_steps: int
     solver: str
+    memory: int | None
 
 
 def read_official_config(document: Any) -> OfficialConfig:
@@ -74,6 +75,8 @@ def read_official_config(document: Any) -> OfficialConfig:
         forward_steps=solving.get("F_THRES", 30),
         backward_steps=solving.get("B_THRES", 40),
         solver=solver,
+        # yacs reads the word None as Python does, and YAML as text.
+        memory=None if model.get("LIM_MEM") == "None" else model.get("LIM_MEM"),
     )
 
 

@@ -99,6 +99,19 @@ def test_export(train, command):
     assert_close(torch.export.load("model.pt2").module()(images), model(images), atol=1e-4, rtol=0)
     assert_close(safetensors.torch.load_file("model.safetensors"), dict(model.state_dict()))
     assert_close(load_checkpoint("model.safetensors").model(images), model(images))
+    command("export", "runs/a", "any.pt2", "--steps=3")
+    program = torch.export.load("any.pt2").module()
+    for images in (torch.randn(1, 3, 8, 8), torch.randn(5, 3, 8, 8)):
+        assert_close(program(images), model(images), atol=1e-4, rtol=0)
+
+
+def test_convert_reads_the_solver_keys_of_shines_configs(command):
+    data = Path(__file__).parents[1] / "data"
+    for given, memory in (("14", 14), ("None", 64), ("null", 64)):
+        extra = f"MODEL:\n  LIM_MEM: {given}\n  OPA_FREQ: 5\n"
+        Path("lim.yaml").write_text((data / "narrow.yaml").read_text().replace("MODEL:\n", extra))
+        command("convert", data / "narrow.pth", "lim.yaml", "lim.ckpt", "--force")
+        assert load_checkpoint("lim.ckpt").model.deq.solver.memory == memory
 
 
 def test_diagnose(train, command):

@@ -24,14 +24,15 @@ def unnamed_classes(count: int) -> list[str]:
     return [f"class_{label}" for label in range(count)]
 
 
-def add_model_arguments(parser: argparse.ArgumentParser, batch_size: int = 64) -> None:
+def add_model_arguments(parser: argparse.ArgumentParser, batch_size: int | None = 64) -> None:
     add = parser.add_argument
     add("checkpoint", help="a checkpoint, or a run's folder for its last one")
     add("--steps", type=int, help="another step budget")
     add("--unrolled", action="store_true", default=None, help="just apply the cell --steps times")
     add("-s", "--solver", help="another solver, spelled as in Python")
     add("--no_ema", action="store_true", help="the raw weights, if the run also kept an average")
-    add("--batch_size", type=int, default=batch_size, help="default: %(default)s")
+    usual = "any" if batch_size is None else batch_size
+    add("--batch_size", type=int, default=batch_size, help=f"default: {usual}")
     add("--device", choices=["auto", "cpu", "cuda"], default="auto")
 
 
@@ -54,9 +55,9 @@ class Opened:
     """A checkpoint's model on its device, in float32."""
 
     def __init__(self, args: argparse.Namespace) -> None:
-        check_int("--batch_size", args.batch_size, 1)
-        if args.steps is not None:
-            check_int("--steps", args.steps, 1)
+        for name in ("batch_size", "steps"):
+            if getattr(args, name) is not None:
+                check_int(f"--{name}", getattr(args, name), 1)
         self.checkpoint = read_checkpoint(args.checkpoint)
         self.config = Config.from_dict(self.checkpoint["config"])
         self.model, self.transform, self.class_names = restore(

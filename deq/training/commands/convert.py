@@ -36,8 +36,9 @@ def run(args: argparse.Namespace) -> None:
         "num_classes": official.num_classes,
         "image_size": official.image_size,
     }
+    memory = "" if official.memory is None else f", memory={official.memory}"
     config = Config(
-        solver=f"{official.solver}(max_steps={official.forward_steps}, tol=1e-3)",
+        solver=f"{official.solver}(max_steps={official.forward_steps}, tol=1e-3{memory})",
         model=official.model,
         deq=DEQConfig(warmup_depth=official.unrolled_steps, backward_steps=official.backward_steps),
         data=DataConfig(**data),

@@ -13,7 +13,7 @@ from deq.training.commands import common
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    common.add_model_arguments(parser, batch_size=1)
+    common.add_model_arguments(parser, batch_size=None)
     parser.add_argument("output", type=Path, help="a name that ends in .pt2 or .safetensors")
     common.add_force_argument(parser)
     parser.set_defaults(device="cpu")
@@ -34,9 +34,12 @@ def run(args: argparse.Namespace) -> None:
         write_atomically(args.output, to_safetensors(opened.checkpoint | changes, model))
         print(f"Wrote {args.output}")
         return
-    example = torch.zeros(args.batch_size, model.in_chans, size, size, device=opened.device)
+    shape = (model.in_chans, size, size)
+    example = torch.zeros(args.batch_size or 2, *shape, device=opened.device)
+    free = None if args.batch_size else ({0: torch.export.Dim.DYNAMIC},)
     buffer = io.BytesIO()
     with torch.no_grad():
-        torch.export.save(torch.export.export(model, (example,)), buffer)
+        torch.export.save(torch.export.export(model, (example,), dynamic_shapes=free), buffer)
     write_atomically(args.output, buffer.getbuffer())
-    print(f"Wrote {args.output}, for normalised images of shape {tuple(example.shape)}")
+    count = args.batch_size or "any number of"
+    print(f"Wrote {args.output}, for {count} normalised images of shape {shape}")
