@@ -6,6 +6,7 @@ import threading
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
 from typing import Any
+from weakref import WeakKeyDictionary
 
 import torch
 from torch import Tensor, nn
@@ -19,6 +20,7 @@ from deq.inference import OrdinaryTensors
 from deq.state import tree_map, walk
 
 _NO_STATISTICS = {"running_mean": None, "running_var": None, "track_running_stats": False}
+_LOCKS: WeakKeyDictionary[nn.Module, Any] = WeakKeyDictionary()
 
 
 def autocast_dtype(device: torch.device) -> torch.dtype | None:
@@ -83,7 +85,7 @@ class SteadyCell:
         self.couples_samples = False
         self.synchronises = False
         self.copies: OrdinaryTensors | None = None
-        self._autocast = autocast_dtype(device)
+        self.autocast = autocast_dtype(device)
         self._random_start = _random_state(device)
         self._random_end = self._random_start
         self._paused: list[tuple[nn.Module, dict[str, Any]]] = []
@@ -98,7 +100,7 @@ class SteadyCell:
     def sibling(self, f: Callable[[Any], Any], name: str) -> SteadyCell:
         """A cell for another function of the state, in the same autocast mode."""
         other = SteadyCell(f, (), self.device, name)
-        other._autocast, other.copies = self._autocast, self.copies
+        other.autocast, other.copies = self.autocast, self.copies
         return other
 
     @property
@@ -132,8 +134,8 @@ class SteadyCell:
         first = self.calls == 0
         self.calls += 1
         with ExitStack() as stack:
-            if self._autocast is not None:
-                stack.enter_context(torch.autocast(self.device.type, self._autocast))
+            if self.autocast is not None:
+                stack.enter_context(torch.autocast(self.device.type, self.autocast))
             if self.copies is not None and torch.is_grad_enabled():
                 stack.enter_context(self.copies)
             if self._searching:
@@ -186,6 +188,7 @@ class SteadyCell:
         self._seen.update(map(id, fresh))
         with torch.set_grad_enabled(self._grad):
             for module in fresh:
+                self._claim(module)
                 if isinstance(module, _NormBase):
                     self._pause(module)
                 elif type(module) is ParametrizationList:
@@ -195,6 +198,14 @@ class SteadyCell:
                     self._undo.callback(vars(module).pop, "held")
                     self._undo.callback(setattr, module, "__class__", ParametrizationList)
                 self._hold_hooks(module, module is running)
+
+    def _claim(self, module: nn.Module) -> None:
+        """Make solves in other threads wait for a module that is about to be altered."""
+        pauses = isinstance(module, _NormBase) and module.training
+        altered = pauses or isinstance(module, ParametrizationList) or module._forward_pre_hooks
+        # A GPU's backward pass runs in its own thread, on behalf of one that may hold the lock.
+        if altered and torch._C._current_graph_task_id() == -1:
+            self._undo.enter_context(_LOCKS.setdefault(module, threading.RLock()))
 
     def _hold_hooks(self, module: nn.Module, running: bool) -> None:
         """The same for the older weight and spectral norm, which work by hooks."""
@@ -218,6 +229,11 @@ class SteadyCell:
             self.couples_samples = True
         if not module.training:
             return
+        if any(map(nn.parameter.is_lazy, module.buffers())):
+            raise ValueError(
+                f"{self.name} holds a {type(module).__name__} without a size yet; call it once "
+                "before the first solve"
+            )
         if module.track_running_stats:
             statistics = _swap(module, _NO_STATISTICS)
             self._paused.append((module, statistics))

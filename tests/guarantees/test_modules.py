@@ -1,6 +1,7 @@
 """Ordinary modules inside a cell."""
 
 import copy
+from concurrent.futures import ThreadPoolExecutor, wait
 
 import pytest
 import torch
@@ -167,3 +168,29 @@ def test_unroll_is_a_weight_tied_network():
     plain = iterated(cell, 0 * x, x, steps=3)
     assert_close(ours, plain)
     assert_close(*(torch.autograd.grad(square_loss(z), cell.parameters()) for z in (ours, plain)))
+
+
+def test_a_lazy_batchnorm_is_named_and_left_whole():
+    cell = Cell(nn.LazyBatchNorm1d(dtype=torch.float64))
+    with pytest.raises(ValueError, match="LazyBatchNorm1d without a size"):
+        deq.DEQ(cell)(inputs())
+    cell(inputs(), inputs())
+    assert deq.DEQ(cell)(inputs()).isfinite().all()
+
+
+def test_a_solve_in_another_thread_does_not_borrow_held_weights():
+    cell, x = Cell(parametrizations.weight_norm(nn.Linear(6, 6))), inputs()
+    layer, parameters = deq.DEQ(cell), list(cell.parameters())
+    expected = torch.autograd.grad(square_loss(layer(x)), parameters)
+    with ThreadPoolExecutor(1) as pool:
+        jobs = []
+
+        def start_another(*_):
+            hook.remove()
+            jobs.append(pool.submit(lambda: torch.autograd.grad(square_loss(layer(x)), parameters)))
+            wait(jobs, timeout=0.3)  # its chance to run in the middle of this solve
+
+        hook = cell.register_forward_hook(start_another)
+        with torch.no_grad():
+            layer(x)
+    assert_close(jobs[0].result(), expected)
