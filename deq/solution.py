@@ -17,7 +17,7 @@ class BackwardReport:
     """What the latest backward pass through a solve did. `None` means not applicable, or not yet.
 
     Attributes:
-        products: Products with the Jacobian, or gradient differences for `QNBO`.
+        products: Products with the Jacobian.
         fell_back: Per sample, whether `SHINE` used the Jacobian-free gradient instead.
         residual: Per sample, `‖v − Aᵀu‖ / ‖v‖` at the best `u` that was checked.
         converged: Per sample, whether that met the linear solver's tolerance.

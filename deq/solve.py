@@ -236,6 +236,8 @@ def _check_call(
         )
     for step in iterates:
         check_int("each of iterates", step, 1)
+    if torch.jit.is_tracing():
+        raise NotImplementedError("tracing would fix one input's steps; use torch.export")
     if torch._C._are_functorch_transforms_active() or torch.autograd.forward_ad._current_level >= 0:
         raise NotImplementedError(
             "a solve supports neither torch.func transforms nor forward-mode differentiation; "

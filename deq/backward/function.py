@@ -13,6 +13,7 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch._C import _functorch
 
 from deq.backward.base import Backward
 from deq.backward.system import AdjointSystem
@@ -35,6 +36,11 @@ class _Link:
             raise RuntimeError(
                 "Trying to backward through the graph a second time: the solve has already been "
                 "freed. Pass retain_graph=True to the first backward call."
+            )
+        if _functorch.is_legacy_batchedtensor(v) or _functorch.is_batchedtensor(v):
+            raise NotImplementedError(
+                "a solve takes one incoming gradient at a time; drop vectorize=True, "
+                "is_grads_batched=True or vmap"
             )
         system = self.system.transposed() if transposed else self.system
         # A power of two scales exactly, and keeps tiny and huge gradients in range.

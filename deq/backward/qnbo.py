@@ -10,19 +10,20 @@ from torch import Tensor
 from deq.backward.base import Backward
 from deq.backward.system import AdjointSystem
 from deq.options import check_int
-from deq.rows import norm, unit
+from deq.rows import unit
 from deq.solvers.base import Solver
 from deq.solvers.lbfgs import LBFGS
-from deq.solvers.quasi_newton import QuasiNewton, probe_length
+from deq.solvers.quasi_newton import QuasiNewton
 
 
 @dataclass(frozen=True)
 class QNBO(Backward):
     """The hypergradient of qNBO (Fang et al., 2025, algorithms 1 and 3), for `minimize`.
 
-    From a fresh `H`, repeat `u = H v` and add the pair `s`, `∇(z + s) − ∇(z)` for a short `s`
-    along `u`. It takes no Hessian products. The update, BFGS or SR1, and its `initial_scale` are
-    the forward solver's; after any other solver it is BFGS.
+    From a fresh `H`, repeat `u = H v` and add the pair `s`, `∇(z + s) − ∇(z)` for `s` along `u`.
+    The difference is taken in the limit of a short `s`, from the stored graph: the objective isn't
+    called again, since what it closes over may have changed by the backward pass. The update, BFGS
+    or SR1, and its `initial_scale` are the forward solver's; after any other solver it is BFGS.
 
     Args:
         steps: The paper's `Q`: the result uses `steps − 1` pairs. With 1 it uses the forward
@@ -48,7 +49,7 @@ class QNBO(Backward):
 
     @property
     def needs_products(self) -> bool:
-        return False
+        return self.steps > 1
 
     def check(self, solver: Solver, kind: str) -> None:
         if kind != "minimize":
@@ -61,21 +62,13 @@ class QNBO(Backward):
     def adjoint(self, v: Tensor, system: AdjointSystem) -> Tensor:
         if system.estimate is not None:
             return system.estimate.apply(v)
-        problem, z, r = system.problem, system.z.detach(), system.r.detach()
         method = system.solver if isinstance(system.solver, QuasiNewton) else LBFGS()
         estimate = method.estimate(v, self.steps - 1)
-        length = probe_length(z)[:, None]
-        everyone = torch.ones_like(length[:, 0], dtype=torch.bool)
-
-        def probe(u: Tensor) -> tuple[Tensor, Tensor]:
-            system.report.products += 1
-            s = unit(u) * length
-            return s, r - problem.evaluate(z + s).r
-
-        with problem.cell.hold(traceless=True):
-            start = torch.zeros_like(v) if system.guess is None else system.guess
-            if system.guess is not None:
-                v = v - probe(start)[1] * (norm(start)[:, None] / length)
-            for _ in range(self.steps - 1):
-                estimate.update(*probe(estimate.apply(v)), everyone)
+        everyone = v.new_ones(len(v), dtype=torch.bool)
+        start = torch.zeros_like(v)
+        if system.guess is not None:
+            start, v = system.guess, v - system.apply(system.guess)
+        for _ in range(self.steps - 1):
+            s = unit(estimate.apply(v))
+            estimate.update(s, system.apply(s), everyone)
         return start + estimate.apply(v)

@@ -2,35 +2,17 @@
 
 from __future__ import annotations
 
-from contextlib import nullcontext
 from dataclasses import dataclass
-from typing import Any
 
-import torch
 from torch import Tensor
-from torch.utils.checkpoint import checkpoint
 
 from deq.backward.base import Backward, check_refine
+from deq.backward.recompute import recomputed_residual
 from deq.backward.system import AdjointSystem
-from deq.cell import SteadyCell
 from deq.options import check_number
 from deq.problems import CellProblem
 from deq.rows import norm, select
 from deq.solvers.base import Solver
-
-
-class _Again:
-    """`cell.hold` as a context that can be entered once for each backward pass."""
-
-    def __init__(self, cell: SteadyCell) -> None:
-        self._cell = cell
-
-    def __enter__(self) -> None:
-        self._hold = self._cell.hold(traceless=True)
-        self._hold.__enter__()
-
-    def __exit__(self, *failure: Any) -> None:
-        self._hold.__exit__(*failure)
 
 
 @dataclass(frozen=True)
@@ -43,7 +25,8 @@ class SHINE(Backward):
         refine: Improve `u` by this many Broyden steps on `Aᵀu = v`, one product each, or by a
             solver. Either starts from `Hᵀ`.
         recompute: Keep none of the cell's activations, and evaluate it again in the backward pass,
-            once `H` is freed. That lowers the peak memory. It doesn't go with `refine`.
+            once `H` is freed. That lowers the peak memory. It doesn't go with `refine`, and the
+            cell must be the same function by then, which is checked.
 
     Examples:
         >>> import deq, torch
@@ -71,16 +54,7 @@ class SHINE(Backward):
         # A minimum's residual is itself a backward pass, which would recompute at once.
         if not self.recompute or problem.kind == "minimize":
             return super().graph(problem, z)
-        if problem.cell.has_statistics:  # the two evaluations below must be alike
-            with torch.no_grad():
-                problem.evaluate(z, record=True)
-        return z, checkpoint(
-            lambda z: problem.evaluate(z).r,
-            z,
-            use_reentrant=False,
-            preserve_rng_state=False,
-            context_fn=lambda: (nullcontext(), _Again(problem.cell)),
-        )
+        return z, recomputed_residual(problem, z)
 
     @property
     def needs_estimate(self) -> bool:

@@ -155,11 +155,11 @@ class QuasiNewton(Solver, abstract=True):
             d = problem.outer_gradient(point.z)
         else:
             return
-        size = torch.maximum(size, probe_length(point.z))
+        size = torch.maximum(size, _probe_length(point.z))
         e = unit(estimate.apply(unit(d))) * size[:, None]
         estimate.update(e, point.r - problem.evaluate(point.z + e).r, mask, rescale=False)
 
 
-def probe_length(z: Tensor) -> Tensor:
+def _probe_length(z: Tensor) -> Tensor:
     """A move from `z` that is short, yet changes the gradient by far more than its rounding."""
     return torch.finfo(z.dtype).eps ** (1 / 3) * norm(z).clamp(min=1)

@@ -142,3 +142,19 @@ def test_qnbo_follows_algorithm_3():
     options = {"solver": deq.LBFGS(initial_scale=0.3), "backward": deq.QNBO(steps=4)}
     w = deq.minimize(PROBLEMS["qnbo"][0], 0 * v, (theta,), **options).value
     torch.testing.assert_close(torch.autograd.grad(w, theta, v)[0], inverse @ v)
+
+
+@pytest.mark.parametrize("backward", [deq.Implicit(), deq.SHINE(), deq.QNBO(3), deq.Unrolled()])
+def test_tasks_solved_in_a_loop_keep_their_own_objective(backward):
+    theta, total = torch.ones((), dtype=DOUBLE, requires_grad=True), 0
+    for c in (0.7, 3.3):
+        found = deq.minimize(
+            lambda w: c * (w - 1) ** 2 + theta * w**2,  # noqa: B023
+            0 * theta.detach(),
+            solver=deq.LBFGS(tol=0, max_steps=6),
+            backward=backward,
+        )
+        total = total + found.value  # c / (c + θ)
+    assert torch.autograd.grad(total, theta)[0].item() == pytest.approx(
+        -0.7 / 1.7**2 - 3.3 / 4.3**2
+    )

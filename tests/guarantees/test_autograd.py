@@ -113,12 +113,32 @@ def test_functional_hessian_products():
         assert_close(ours, exact, rtol=1e-6, atol=1e-8)
 
 
+@pytest.mark.filterwarnings("ignore:.*torch.jit")
 def test_unsupported_transforms_raise():
     layer, x = deq.DEQ(Contraction()), inputs().detach()
     with pytest.raises(NotImplementedError, match=r"torch\.func"):
         torch.func.grad(lambda x: layer(x).sum())(x)
     with pytest.raises(NotImplementedError), torch.autograd.forward_ad.dual_level():
         layer(torch.autograd.forward_ad.make_dual(x, x))
+    with pytest.raises(NotImplementedError, match="vectorize"):
+        torch.autograd.functional.jacobian(layer, x, vectorize=True)
+    with pytest.raises(NotImplementedError, match=r"torch\.export"):
+        torch.jit.trace(layer, x)
+
+
+@pairings()
+def test_a_closure_may_change_before_the_backward_pass(pairing):
+    def gradient(afterwards):
+        gain, x = 1.0, torch.ones(2, 3, dtype=torch.float64, requires_grad=True)
+        z = pairing.layer(lambda z, x: z / 2 + torch.tanh(gain * x))(x)
+        gain = afterwards  # as a loop's variable does
+        return torch.autograd.grad(square_loss(z), x)
+
+    if getattr(pairing.backward, "recompute", False):
+        with pytest.raises(RuntimeError, match="same function"):
+            gradient(0.9)
+    else:
+        assert_close(gradient(0.9), gradient(1.0), rtol=0, atol=0)
 
 
 @pairings()
