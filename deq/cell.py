@@ -78,13 +78,18 @@ class SteadyCell:
     """
 
     def __init__(
-        self, f: Callable[..., Any], args: tuple[Any, ...], device: torch.device, name: str = "f"
+        self,
+        f: Callable[..., Any],
+        args: tuple[Any, ...],
+        device: torch.device,
+        name: str = "f",
+        copies: OrdinaryTensors | None = None,
     ) -> None:
         self.f, self.args, self.device, self.name = f, args, device, name
         self.calls = 0
         self.couples_samples = False
         self.synchronises = False
-        self.copies: OrdinaryTensors | None = None
+        self._copies = copies
         self.autocast = autocast_dtype(device)
         self._random_start = _random_state(device)
         self._random_end = self._random_start
@@ -99,8 +104,8 @@ class SteadyCell:
 
     def sibling(self, f: Callable[[Any], Any], name: str) -> SteadyCell:
         """A cell for another function of the state, in the same autocast mode."""
-        other = SteadyCell(f, (), self.device, name)
-        other.autocast, other.copies = self.autocast, self.copies
+        other = SteadyCell(f, (), self.device, name, self._copies)
+        other.autocast = self.autocast
         return other
 
     @property
@@ -136,8 +141,8 @@ class SteadyCell:
         with ExitStack() as stack:
             if self.autocast is not None:
                 stack.enter_context(torch.autocast(self.device.type, self.autocast))
-            if self.copies is not None and torch.is_grad_enabled():
-                stack.enter_context(self.copies)
+            if self._copies is not None and torch.is_grad_enabled():
+                stack.enter_context(self._copies)
             if self._searching:
                 self._searching = False
                 stack.enter_context(self._search())

@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import Any
 
+import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
@@ -31,3 +33,20 @@ class OrdinaryTensors(TorchFunctionMode):
     ) -> Any:
         args, kwargs = tree_map(self.ordinary, (args, kwargs or {}))
         return func(*args, **kwargs)
+
+
+@contextmanager
+def outside_inference(inputs: Any) -> Iterator[tuple[Any, OrdinaryTensors | None]]:
+    """Trade inference mode, if it is on, for `no_grad`. Yield ordinary `inputs`, and their mode."""
+    if not torch.is_inference_mode_enabled():
+        yield inputs, None
+        return
+    copies = OrdinaryTensors()
+    with torch.inference_mode(False), torch.no_grad():
+        yield tree_map(copies.ordinary, inputs), copies
+
+
+def refuse_inference(name: str) -> None:
+    """Raise under inference mode, for work that needs gradients of the caller's own tensors."""
+    if torch.is_inference_mode_enabled():
+        raise RuntimeError(f"{name} needs gradients; call it outside torch.inference_mode")

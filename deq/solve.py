@@ -14,7 +14,7 @@ from deq.backward.function import attach
 from deq.backward.implicit import Implicit
 from deq.backward.jacobian_free import JacobianFree
 from deq.cell import SteadyCell, full_precision
-from deq.inference import OrdinaryTensors
+from deq.inference import outside_inference
 from deq.options import check_int
 from deq.problems import CellProblem, FixedPointProblem, MinimumProblem, RootProblem
 from deq.solution import BackwardReport, ConvergenceError, Solution
@@ -22,7 +22,7 @@ from deq.solvers.base import Solver
 from deq.solvers.broyden import Broyden
 from deq.solvers.lbfgs import LBFGS
 from deq.solvers.loop import Run, iterate
-from deq.state import Layout, tree_map
+from deq.state import Layout
 
 
 def fixed_point(
@@ -164,17 +164,11 @@ def _solve_eagerly(
     grad = torch.is_grad_enabled() and not torch.compiler.is_exporting()
     _check_call(kind, args, solver, backward, grad and outer_loss is None, iterates)
     with ExitStack() as stack:
-        copies = OrdinaryTensors() if torch.is_inference_mode_enabled() else None
-        if copies is not None:
-            # Some solvers differentiate on the way, which inference tensors don't allow.
-            stack.enter_context(torch.inference_mode(False))
-            stack.enter_context(torch.no_grad())
-            z0, args = tree_map(copies.ordinary, (z0, tuple(args)))
+        (z0, args), copies = stack.enter_context(outside_inference((z0, tuple(args))))
         if _checkpointing():
             stack.enter_context(_own_graph())
         device = Layout(z0, batched=False).device
-        cell = SteadyCell(f, tuple(args), device, kind.function)
-        cell.copies = copies
+        cell = SteadyCell(f, tuple(args), device, kind.function, copies)
         stack.enter_context(cell.hold())
         stack.enter_context(full_precision(device))
         problem = kind(cell, z0, batched, outer_loss)

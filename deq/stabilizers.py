@@ -12,6 +12,7 @@ import torch
 from torch import Tensor, nn
 
 from deq.cell import SteadyCell, full_precision
+from deq.inference import outside_inference
 from deq.options import check_int, check_number
 from deq.rows import pull_back
 from deq.solution import Solution
@@ -39,14 +40,15 @@ def jacobian_penalty(
     """
     check_int("probes", probes, 1)
     layout, differentiable = Layout(z, batched=False), torch.is_grad_enabled()
-    flat = layout.flatten(z).detach().requires_grad_()
-    cell = SteadyCell(f, tuple(args), layout.device)
-    with torch.enable_grad(), cell.hold():
-        image = layout.flatten(cell(layout.unflatten(flat, copy=True)), "the result of f")
-    total = flat.new_zeros(())
-    for _ in range(probes):
-        signs = torch.randint_like(image, 2) * 2 - 1
-        total = total + pull_back(image, flat, signs, differentiable).square().sum()
+    with outside_inference((z, tuple(args))) as ((z, args), copies):
+        flat = layout.flatten(z).detach().requires_grad_()
+        cell = SteadyCell(f, tuple(args), layout.device, copies=copies)
+        with torch.enable_grad(), cell.hold():
+            image = layout.flatten(cell(layout.unflatten(flat, copy=True)), "the result of f")
+        total = flat.new_zeros(())
+        for _ in range(probes):
+            signs = torch.randint_like(image, 2) * 2 - 1
+            total = total + pull_back(image, flat, signs, differentiable).square().sum()
     return total / (probes * max(flat.numel(), 1))
 
 

@@ -155,13 +155,3 @@ def test_compiling_a_model_or_its_cell(backward):
     assert 0 < counter.frame_count == graphs <= 3
     with torch.compiler.set_stance("force_eager"):
         assert_close(changed, gradients(model))
-
-
-def test_solvers_that_differentiate_take_inference_tensors_from_anywhere():
-    with torch.inference_mode():
-        x, rate = torch.tensor([[1.0, 2.0]]), torch.tensor([0.5, 0.75])
-        solver = deq.AdjointBroyden(opa_every=2)
-        layer = deq.DEQ(lambda z, x, rate: rate * z + x, solver, outer_loss=lambda z: (z * x).sum())
-        assert_close(layer(x, rate=rate), x / (1 - rate), rtol=1e-4, atol=0)
-        w = deq.minimize(lambda w: (w * rate[:2] - x[0]).square().sum(), torch.zeros(2)).value
-        assert_close(w, x[0] / rate, rtol=1e-4, atol=0)

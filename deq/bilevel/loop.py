@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field
 from time import perf_counter
 from typing import Any, NamedTuple
@@ -14,6 +14,7 @@ from torch import Tensor
 from deq.backward.base import Backward
 from deq.backward.implicit import Implicit
 from deq.bilevel.hoag import HOAG, AdaptiveDescent
+from deq.inference import refuse_inference
 from deq.options import check_int
 from deq.solution import ConvergenceError, Solution
 from deq.solve import check_pairing, minimize
@@ -86,7 +87,7 @@ def optimize(
         inner: The inner objective, as for `deq.minimize`.
         outer: Returns the scalar to minimise.
         w0: Where the first inner solve starts.
-        hyperparameters: A tensor or nested tensors. They are changed in place.
+        hyperparameters: A tensor, nested tensors or `module.parameters()`. They change in place.
         optimizer: A torch optimiser over those tensors, or `HOAG()`, the default. HOAG sets the
             tolerances of `solver` and of `Implicit`'s solver. With a torch optimiser, the solver's
             `tol` is relative to the gradient at `w0`.
@@ -112,7 +113,10 @@ def optimize(
     """
     from tqdm.auto import tqdm  # `import deq` loads torch alone
 
+    refuse_inference("optimize")
     check_int("steps", steps, 0)
+    if isinstance(hyperparameters, Iterator):
+        hyperparameters = list(hyperparameters)
     solver, backward = solver or LBFGS(), backward or Implicit(max_order=1)
     check_pairing(solver, backward, "minimize")
     Layout(hyperparameters, batched=False, name="hyperparameters")

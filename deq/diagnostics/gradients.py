@@ -18,6 +18,7 @@ from deq.backward.phantom import Phantom
 from deq.backward.shine import SHINE
 from deq.diagnostics.report import Diagnosis, MethodResult
 from deq.diagnostics.spectrum import spectral_radius
+from deq.inference import refuse_inference
 from deq.layer import DEQ
 from deq.options import check_int
 from deq.solution import Solution
@@ -82,6 +83,7 @@ def diagnose(
         >>> round(found.spectral_radius.max().item(), 3), found.reference_converged
         (0.5, True)
     """
+    refuse_inference("diagnose")
     check_int("reference_steps", reference_steps, 1)
     layer = layer or _only_layer(model)
     own = layer.solver

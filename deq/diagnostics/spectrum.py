@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from contextlib import ExitStack
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from deq.cell import SteadyCell, full_precision
+from deq.inference import outside_inference
 from deq.options import check_int
 from deq.problems import CellProblem, FixedPointProblem, MinimumProblem
 from deq.rows import Operator, norm, unit
@@ -125,8 +127,11 @@ def _project(
 ) -> tuple[CellProblem, Tensor]:
     """The Hessenberg matrix of the cell's `Jᵀ`, or of the objective's Hessian."""
     check_int("steps", steps, 1)
-    cell = SteadyCell(f, tuple(args), Layout(z, False, "z").device, kind.function)
-    with cell.hold(traceless=True), full_precision(cell.device):
+    with ExitStack() as stack:
+        (z, args), copies = stack.enter_context(outside_inference((z, tuple(args))))
+        cell = SteadyCell(f, tuple(args), Layout(z, False, "z").device, kind.function, copies)
+        stack.enter_context(cell.hold(traceless=True))
+        stack.enter_context(full_precision(cell.device))
         problem = kind(cell, z, batched)
         point, transposed = problem.linearize(problem.start(z).z)
         if kind is MinimumProblem:

@@ -121,3 +121,10 @@ def test_the_records_count_every_evaluation(backward):
 
     history = optimize(inner, OUTER, ZEROS, ZEROS + 1, backward=backward, steps=4)
     assert sum(record.evaluations for record in history.records) == len(calls)
+
+
+def test_a_modules_parameters_as_hyperparameters():
+    linear, x = torch.nn.Linear(1, 1), torch.ones(1)
+    inner, outer = lambda w, _: (w - linear(x)).square().sum(), lambda w, _: (w - 3).square().sum()
+    optimize(inner, outer, torch.zeros(1), linear.parameters(), steps=20)
+    assert linear(x).item() == pytest.approx(3, abs=0.01)
