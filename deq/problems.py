@@ -116,6 +116,11 @@ class CellProblem(Problem):
 
     def tracked(self, z: Tensor) -> Tensor:
         """`z` as a tensor to differentiate by, still tied to its history while gradients are on."""
+        if torch.compiler.is_exporting():
+            raise ValueError(
+                "a solver that differentiates in its steps can't be exported; use Broyden, "
+                "Anderson or Picard (with deq-train export: -s Broyden)"
+            )
         if torch.is_grad_enabled() and z.requires_grad:
             return z.view_as(z)
         leaf = z.detach().requires_grad_()

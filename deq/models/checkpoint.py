@@ -47,6 +47,8 @@ class Trained(NamedTuple):
 
 def write_atomically(path: Path, data: bytes | memoryview, keep_as: Path | None = None) -> None:
     """Replace `path` only once `data` is whole on disk, moving the old file to `keep_as`."""
+    if keep_as is None:
+        path = path.resolve()  # replace what a link points to, not the link
     partial = path.with_name(f".{path.name}.partial")
     try:
         with partial.open("wb") as file:

@@ -239,6 +239,8 @@ def _check_range(key: str, value: Any) -> None:
         check_number(key, value, zero=name in _MAY_BE_ZERO)
     elif isinstance(value, int) and not isinstance(value, bool):
         check_int(key, value, 0 if name in _MAY_BE_ZERO else 1)
+    if isinstance(value, int) and value >= 2**63:
+        raise ValueError(f"{key} must be below 2**63, got {value}")
     if name in _SHARES and value is not None and value > 1:
         raise ValueError(f"{key} must be at most 1, got {value}")
 

@@ -71,6 +71,7 @@ def test_a_run_leaves_its_config_checkpoints_and_logs(command, here):
         (["--data.augment=crop_flop"], "did you mean crop_flip?"),
         (["--data.randaugment=yes please"], "must be like rand-m9"),
         (["--data.batch_size=0"], "data.batch_size must be at least 1"),
+        ([f"--seed={2**64}"], "seed must be below"),
         (["--optim.lr=fast"], "optim.lr must be float, got fast"),
         (["--optim.name=adamm"], "did you mean adam"),
         (["--optim.name=fusedadam"], "needs NVIDIA apex"),

@@ -105,6 +105,24 @@ def test_export(train, command):
         assert_close(program(images), model(images), atol=1e-4, rtol=0)
 
 
+def test_a_solver_that_cannot_be_exported_names_one_that_can(train, command):
+    train("-s", "AdjointBroyden(opa_every=2)")
+    assert "-s Broyden" in command("export", "runs/a", "model.pt2", code=1).err
+    command("export", "runs/a", "model.pt2", "-s", "Broyden")
+
+
+def test_an_output_replaces_neither_a_link_nor_a_pipe(train, command):
+    train()
+    Path("real.csv").touch()
+    Path("link.csv").symlink_to("real.csv")
+    os.mkfifo("pipe.csv")
+    words = ("predict", "runs/a", "images/val", "--force", "-o")
+    command(*words, "link.csv")
+    assert Path("link.csv").is_symlink() and Path("real.csv").read_text().startswith("file,")
+    assert "folder or a device" in command(*words, "pipe.csv", code=1).err
+    assert Path("pipe.csv").is_fifo()
+
+
 def test_convert_reads_the_solver_keys_of_shines_configs(command):
     data = Path(__file__).parents[1] / "data"
     for given, memory in (("14", 14), ("None", 64), ("null", 64)):

@@ -47,7 +47,9 @@ def add_force_argument(parser: argparse.ArgumentParser) -> None:
 def check_output(path: Path, force: bool) -> None:
     """Raise before any work if `path` can't or mustn't be written."""
     require_folder(path.parent, "the output's parent")
-    if path.is_dir() or (path.exists() and not force):
+    if path.exists() and not path.is_file():
+        raise FileExistsError(f"{path} is a folder or a device; choose a file's name")
+    if path.exists() and not force:
         raise FileExistsError(f"{path} exists; choose another name, or pass --force")
 
 
