@@ -3,6 +3,7 @@
 import inspect
 from pathlib import Path
 
+import pytest
 import torch
 from torch.testing import assert_close
 
@@ -63,6 +64,16 @@ def test_a_checkpoint_of_format_1_gives_its_outputs():
             model(transform.normalize(expected["images"])), expected[key], atol=1e-4, rtol=0
         )
     assert names == list("0123456789")
+
+
+@pytest.mark.parametrize("name", ["deq", "mdeq"])
+def test_a_module_pickled_by_the_first_release_gives_its_results(name):
+    saved = torch.load(DATA / f"pickled_{name}_4be3f7a.pt", weights_only=False)
+    x = saved["input"].requires_grad_()
+    output = saved["module"](x)
+    assert_close(output, saved["output"], atol=1e-4, rtol=0)
+    (gradient,) = torch.autograd.grad(output.square().sum(), x)
+    assert (gradient - saved["gradient"]).norm() < 1e-2 * saved["gradient"].norm()
 
 
 def test_a_run_of_format_1_resumes_from_its_config(tmp_path, capsys):
