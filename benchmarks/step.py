@@ -21,8 +21,8 @@ from common import clock, interleave, machine, peak_memory, ratio, table
 from torch import Tensor
 
 import deq
-from deq.backward.function import _Link
-from deq.cell import SteadyCell
+from deq._cell.call import SteadyCell
+from deq.backward._autograd import _Link
 from deq.models import MDEQ, MDEQConfig
 from deq.models.recipes import read_recipe
 

@@ -1,6 +1,7 @@
 """Deep equilibrium models and bilevel optimisation for PyTorch."""
 
 from deq import bilevel
+from deq._core.problems import Point, Problem
 from deq.backward.base import Backward
 from deq.backward.implicit import Implicit
 from deq.backward.jacobian_free import JacobianFree
@@ -14,7 +15,6 @@ from deq.diagnostics.report import Diagnosis
 from deq.diagnostics.spectrum import nonlinear_radius, spectral_radius, spectrum_bounds
 from deq.layer import DEQ
 from deq.options import parse
-from deq.problems import Point, Problem
 from deq.solution import BackwardReport, ConvergenceError, Solution
 from deq.solve import fixed_point, minimize, root_find
 from deq.solvers.adjoint_broyden import AdjointBroyden

@@ -9,15 +9,15 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from deq._cell.call import SteadyCell
+from deq._core.state import Layout, tree_map
 from deq.backward.base import Backward
 from deq.backward.implicit import Implicit
-from deq.cell import SteadyCell
-from deq.options import check_int, spell
+from deq.options import check_int, short_repr
 from deq.solution import Solution
 from deq.solve import check_pairing, fixed_point
 from deq.solvers.base import Solver
 from deq.solvers.broyden import Broyden
-from deq.state import Layout, tree_map
 
 
 class DEQ(nn.Module):
@@ -135,7 +135,7 @@ class DEQ(nn.Module):
         return self.solver
 
     def extra_repr(self) -> str:
-        return f"solver={spell(self.solver)}, backward={spell(self.backward)}"
+        return f"solver={short_repr(self.solver)}, backward={short_repr(self.backward)}"
 
 
 class _WithKeywords(nn.Module):

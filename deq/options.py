@@ -55,12 +55,14 @@ class Option:
                 raise TypeError(f"{field.name} must be True or False, got {value!r}")
 
 
-def spell(value: Any) -> str:
+def short_repr(value: Any) -> str:
     """The shortest text that `parse` reads back: an option's `repr` without its defaults."""
     if not isinstance(value, Option):
         return repr(value)
     given = ((field, getattr(value, field.name)) for field in dataclasses.fields(value))
-    arguments = (f"{field.name}={spell(item)}" for field, item in given if item != field.default)
+    arguments = (
+        f"{field.name}={short_repr(item)}" for field, item in given if item != field.default
+    )
     return f"{type(value).__name__}({', '.join(arguments)})"
 
 

@@ -9,20 +9,20 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from deq._cell.call import SteadyCell, full_precision
+from deq._cell.inference import outside_inference
+from deq._core.problems import CellProblem, FixedPointProblem, MinimumProblem, RootProblem
+from deq._core.state import Layout
+from deq.backward._autograd import attach
 from deq.backward.base import Backward
-from deq.backward.function import attach
 from deq.backward.implicit import Implicit
 from deq.backward.jacobian_free import JacobianFree
-from deq.cell import SteadyCell, full_precision
-from deq.inference import outside_inference
 from deq.options import check_int
-from deq.problems import CellProblem, FixedPointProblem, MinimumProblem, RootProblem
 from deq.solution import BackwardReport, ConvergenceError, Solution
+from deq.solvers._loop import Run, iterate
 from deq.solvers.base import Solver
 from deq.solvers.broyden import Broyden
 from deq.solvers.lbfgs import LBFGS
-from deq.solvers.loop import Run, iterate
-from deq.state import Layout
 
 
 def fixed_point(

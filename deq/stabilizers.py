@@ -11,12 +11,12 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from deq.cell import SteadyCell, full_precision
-from deq.inference import outside_inference
+from deq._cell.call import SteadyCell, full_precision
+from deq._cell.inference import outside_inference
+from deq._core.rows import pull_back
+from deq._core.state import Layout
 from deq.options import check_int, check_number
-from deq.rows import pull_back
 from deq.solution import Solution
-from deq.state import Layout
 
 
 def jacobian_penalty(

@@ -7,9 +7,9 @@ from typing import ClassVar
 
 from torch import Tensor
 
+from deq._core.problems import CellProblem
 from deq.backward.system import AdjointSystem
 from deq.options import Option, check_int
-from deq.problems import CellProblem
 from deq.solvers.base import Solver
 
 

@@ -8,10 +8,10 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from deq._core.rows import norm
 from deq.backward.base import Backward, check_linear_solver
 from deq.backward.system import AdjointSystem
 from deq.options import check_int
-from deq.rows import norm
 from deq.solvers.base import Solver
 from deq.solvers.cg import CG
 from deq.solvers.gmres import GMRES

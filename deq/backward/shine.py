@@ -6,12 +6,12 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
+from deq._core.problems import CellProblem
+from deq._core.rows import norm, select
+from deq.backward._recompute import recomputed_residual
 from deq.backward.base import Backward, check_refine
-from deq.backward.recompute import recomputed_residual
 from deq.backward.system import AdjointSystem
 from deq.options import check_number
-from deq.problems import CellProblem
-from deq.rows import norm, select
 from deq.solvers.base import Solver
 
 

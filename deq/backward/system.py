@@ -7,13 +7,13 @@ import dataclasses
 import torch
 from torch import Tensor
 
-from deq.problems import CellProblem
-from deq.rows import Operator, pull_back
+from deq._core.problems import CellProblem
+from deq._core.rows import Operator, pull_back
 from deq.solution import BackwardReport, ConvergenceError
+from deq.solvers._linear import LinearProblem
+from deq.solvers._loop import Run, iterate
 from deq.solvers.base import Estimate, Solver
 from deq.solvers.broyden import Broyden
-from deq.solvers.linear import LinearProblem
-from deq.solvers.loop import Run, iterate
 
 
 @dataclasses.dataclass(eq=False)

@@ -11,10 +11,11 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from deq._cell.inference import refuse_inference
+from deq._core.state import Layout, tree_map, walk
 from deq.backward.base import Backward
 from deq.backward.implicit import Implicit
 from deq.bilevel.hoag import HOAG, AdaptiveDescent
-from deq.inference import refuse_inference
 from deq.options import check_int
 from deq.solution import ConvergenceError, Solution
 from deq.solve import check_pairing, minimize
@@ -22,7 +23,6 @@ from deq.solvers.base import Solver
 from deq.solvers.cg import CG
 from deq.solvers.lbfgs import LBFGS
 from deq.solvers.momentum import GradientDescent
-from deq.state import Layout, tree_map, walk
 
 
 class Record(NamedTuple):

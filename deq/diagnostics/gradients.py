@@ -11,6 +11,8 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 
+from deq._cell.inference import refuse_inference
+from deq._core.state import walk
 from deq.backward.base import Backward
 from deq.backward.implicit import Implicit
 from deq.backward.jacobian_free import JacobianFree
@@ -18,7 +20,6 @@ from deq.backward.phantom import Phantom
 from deq.backward.shine import SHINE
 from deq.diagnostics.report import Diagnosis, MethodResult
 from deq.diagnostics.spectrum import spectral_radius
-from deq.inference import refuse_inference
 from deq.layer import DEQ
 from deq.options import check_int
 from deq.solution import Solution
@@ -28,7 +29,6 @@ from deq.solvers.base import Solver
 from deq.solvers.broyden import Broyden
 from deq.solvers.gmres import GMRES
 from deq.solvers.picard import Picard
-from deq.state import walk
 
 Method = Backward | tuple[Solver, Backward]
 

@@ -10,7 +10,7 @@ from statistics import fmean, median
 from torch import Tensor
 
 from deq.backward.base import Backward
-from deq.options import spell
+from deq.options import short_repr
 from deq.solvers.base import Solver
 
 _GOOD_COSINE, _CONVERGED = 0.95, 1e-3
@@ -35,7 +35,9 @@ class MethodResult:
     @property
     def name(self) -> str:
         """How the method is spelled."""
-        return spell(self.backward) + (f" after {spell(self.solver)}" if self.solver else "")
+        return short_repr(self.backward) + (
+            f" after {short_repr(self.solver)}" if self.solver else ""
+        )
 
 
 @dataclass

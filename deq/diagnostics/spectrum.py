@@ -9,13 +9,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from deq.cell import SteadyCell, full_precision
-from deq.inference import outside_inference
+from deq._cell.call import SteadyCell, full_precision
+from deq._cell.inference import outside_inference
+from deq._core.problems import CellProblem, FixedPointProblem, MinimumProblem
+from deq._core.rows import Operator, norm, unit
+from deq._core.state import Layout
 from deq.options import check_int
-from deq.problems import CellProblem, FixedPointProblem, MinimumProblem
-from deq.rows import Operator, norm, unit
-from deq.solvers.history import History
-from deq.state import Layout
+from deq.solvers._buffer import VectorBuffer
 
 
 def spectral_radius(
@@ -141,7 +141,7 @@ def _project(
 
 def _arnoldi(apply: Operator, start: Tensor, steps: int) -> Tensor:
     steps = min(steps, start.shape[1])
-    basis = History(start, steps + 1)
+    basis = VectorBuffer(start, steps + 1)
     basis.put(0, unit(start))
     hessenberg = start.new_zeros((len(start), steps + 1, steps), dtype=basis.small)
     for k in range(steps):

@@ -222,7 +222,7 @@ def restore(
         overrides["unrolled_steps"] = depth if steps is None else steps
     if solver is not None:
         if isinstance(solver, str):
-            solver = respell(config["solver"], solver)
+            solver = override_solver(config["solver"], solver)
         assert isinstance(solver, Solver)
         overrides |= {"solver": solver, "eval_steps": None}
         if not solver.has_estimate:
@@ -237,7 +237,7 @@ def restore(
     return Trained(model.eval(), build_transform(config), list(checkpoint["class_names"]))
 
 
-def respell(old: str, new: str) -> Solver:
+def override_solver(old: str, new: str) -> Solver:
     """The solver `new`, with the budget and tolerances of `old` wherever it states none."""
     previous = parse(old, Solver)
     return parse(new, Solver, max_steps=previous.max_steps, tol=previous.tol, atol=previous.atol)

@@ -9,7 +9,7 @@ from typing import Any
 from timm.models import FeatureInfo, generate_default_cfgs, register_model, resolve_pretrained_cfg
 from torch import Tensor, nn
 
-from deq.models.checkpoint import respell
+from deq.models.checkpoint import override_solver
 from deq.models.config import MDEQConfig
 from deq.models.mdeq import MDEQ
 from deq.models.recipes import read_recipe, recipes
@@ -79,7 +79,7 @@ def _register(name: str) -> None:
         defaults = {key: recipe[key] for key in ("solver", "backward")}
         keywords = defaults | {"num_classes": recipe["data"]["num_classes"]} | keywords
         if isinstance(keywords["solver"], str):
-            keywords["solver"] = respell(recipe["solver"], keywords["solver"])
+            keywords["solver"] = override_solver(recipe["solver"], keywords["solver"])
         model: Any
         if features_only:
             model = MDEQFeatures(config, out_indices, **keywords)

@@ -7,11 +7,11 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from deq._core.problems import Point, Problem
+from deq._core.rows import Operator, divide, dot, norm, select, unit
 from deq.options import check_int
-from deq.problems import Point, Problem
-from deq.rows import Operator, divide, dot, norm, select, unit
+from deq.solvers._low_rank import LowRankEstimate
 from deq.solvers.base import Solver
-from deq.solvers.low_rank import LowRankEstimate
 
 
 class AdjointEstimate(LowRankEstimate):

@@ -7,18 +7,18 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from deq._core.problems import Point, Problem
+from deq._core.rows import divide, norm, select
 from deq.options import check_int
-from deq.problems import Point, Problem
-from deq.rows import divide, norm, select
+from deq.solvers._buffer import VectorBuffer, grow
 from deq.solvers.base import Solver
-from deq.solvers.history import History, grow
 
 
 class AndersonEstimate:
     """`H = I + (S − Y)ᵀ (YYᵀ)⁻¹ Y` over the latest steps `S` and residual changes `Y`."""
 
     def __init__(self, like: Tensor, memory: int) -> None:
-        self._changes, self._excess = History(like, memory), History(like, memory)
+        self._changes, self._excess = VectorBuffer(like, memory), VectorBuffer(like, memory)
         self._gram = like.new_zeros((like.shape[0], 0, 0), dtype=self._changes.small)
         # The rows of Y have unit length, so this just outweighs the rounding in their products.
         self._ridge = 16 * torch.finfo(like.dtype).eps

@@ -8,8 +8,8 @@ from typing import Any, ClassVar, Protocol
 import torch
 from torch import Tensor
 
+from deq._core.problems import Point, Problem
 from deq.options import Option, check_int, check_number
-from deq.problems import Point, Problem
 
 
 class Estimate(Protocol):

@@ -8,11 +8,11 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from deq._core.problems import Point, Problem
+from deq._core.rows import divide, dot, norm, select
 from deq.options import check_int
-from deq.problems import Point, Problem
-from deq.rows import divide, dot, norm, select
+from deq.solvers._buffer import VectorBuffer, grow, matvec
 from deq.solvers.base import Solver
-from deq.solvers.history import History, grow, matvec
 
 _SHORTEST_STEP = 1 / 16
 _DRIFT = 0.1
@@ -27,7 +27,7 @@ class BroydenEstimate:
     """
 
     def __init__(self, r: Tensor, memory: int) -> None:
-        self.rows = History(r, memory + 1)
+        self.rows = VectorBuffer(r, memory + 1)
         self._writable: Tensor | None = None
         self._stopped: Tensor | None = None
         self._begin(r)

@@ -6,10 +6,10 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
-from deq.problems import Point, Problem
-from deq.rows import divide, dot, norm, select
+from deq._core.problems import Point, Problem
+from deq._core.rows import divide, dot, norm, select
+from deq.solvers._linear import LinearProblem
 from deq.solvers.base import Solver
-from deq.solvers.linear import LinearProblem
 
 _State = tuple[Tensor, Tensor] | None
 

@@ -8,19 +8,19 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from deq._core.problems import Point, Problem
+from deq._core.rows import divide, norm, unit
 from deq.options import check_int
-from deq.problems import Point, Problem
-from deq.rows import divide, norm, unit
+from deq.solvers._buffer import VectorBuffer, grow, matvec
+from deq.solvers._linear import LinearProblem
 from deq.solvers.base import Solver
-from deq.solvers.history import History, grow, matvec
-from deq.solvers.linear import LinearProblem
 
 
 class _Arnoldi:
     """An orthonormal Krylov basis, and the QR factors of its Hessenberg matrix."""
 
     def __init__(self, point: Point, memory: int) -> None:
-        self.basis = History(point.z, memory + 1)
+        self.basis = VectorBuffer(point.z, memory + 1)
         self.restart(point)
 
     def restart(self, point: Point) -> None:

@@ -7,8 +7,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from deq.rows import divide, dot, norm, select
-from deq.solvers.history import History, grow
+from deq._core.rows import divide, dot, norm, select
+from deq.solvers._buffer import VectorBuffer, grow
 from deq.solvers.quasi_newton import QuasiNewton
 
 
@@ -21,7 +21,7 @@ class BFGSEstimate:
     """
 
     def __init__(self, like: Tensor, memory: int, scale: float | None) -> None:
-        self._s, self._y = History(like, memory), History(like, memory)
+        self._s, self._y = VectorBuffer(like, memory), VectorBuffer(like, memory)
         self._triangle = like.new_zeros((len(like), 0, 0), dtype=self._s.small)
         self._count = 0
         self._fixed = scale is not None

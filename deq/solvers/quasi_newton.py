@@ -8,11 +8,11 @@ from typing import Literal, Protocol
 import torch
 from torch import Tensor
 
+from deq._core.problems import MinimumProblem, Point, Problem
+from deq._core.rows import divide, dot, norm, select, unit
 from deq.options import check_int, check_number
-from deq.problems import MinimumProblem, Point, Problem
-from deq.rows import divide, dot, norm, select, unit
+from deq.solvers._wolfe import WolfeSearch, coarse
 from deq.solvers.base import Estimate, Solver
-from deq.solvers.wolfe import WolfeSearch, coarse
 
 
 class SecantEstimate(Estimate, Protocol):

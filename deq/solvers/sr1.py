@@ -7,8 +7,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from deq.rows import divide, dot, norm
-from deq.solvers.low_rank import LowRankEstimate
+from deq._core.rows import divide, dot, norm
+from deq.solvers._low_rank import LowRankEstimate
 from deq.solvers.quasi_newton import QuasiNewton
 
 

@@ -14,9 +14,9 @@ import jsonargparse
 from pytorch_lightning.cli import LightningArgumentParser
 
 from deq.backward.base import Backward
-from deq.models.checkpoint import backward_of, read_checkpoint, respell
+from deq.models.checkpoint import backward_of, override_solver, read_checkpoint
 from deq.models.recipes import read_recipe, recipes
-from deq.options import nearest, parse, spell
+from deq.options import nearest, parse, short_repr
 from deq.solve import check_pairing
 from deq.solvers.base import Solver
 from deq.training.config import SECTIONS, Config, flatten
@@ -68,7 +68,7 @@ def _check_keys(keys: Iterable[str], prefix: str, where: str = "") -> None:
 def _help(parser: LightningArgumentParser, values: dict[str, Any]) -> str:
     indent = " " * 18
     names = textwrap.fill(", ".join(recipes()), 98, initial_indent=indent, subsequent_indent=indent)
-    top = {key: spell(parse(values[key])) for key in ("solver", "backward")}
+    top = {key: short_repr(parse(values[key])) for key in ("solver", "backward")}
     lines = [_INTRODUCTION.format(recipes=names, seed=values["seed"], **top)]
     texts = {action.dest: action.help for action in parser._actions}
     for name, section in SECTIONS.items():
@@ -126,7 +126,7 @@ def parse_arguments(argv: Sequence[str]) -> tuple[Config, str, str | None]:
         recipe |= {"deq.warmup_steps": 0, "data.num_classes": None}
         config = _typed(parser, recipe, rest)
     if "solver" in given:
-        config.solver = repr(respell(recipe.get("solver", Config.solver), config.solver))
+        config.solver = repr(override_solver(recipe.get("solver", Config.solver), config.solver))
     if "deq.warmup_steps" in given and "deq.warmup_share" not in given:
         config.deq.warmup_share = 1.0
     config.solver = repr(parse(config.solver, Solver))

@@ -11,7 +11,7 @@ import torch
 
 from deq.models.checkpoint import build_model, check_weights, read_checkpoint
 from deq.models.mdeq import MDEQ
-from deq.options import spell
+from deq.options import short_repr
 from deq.training import folder, hardware
 from deq.training.config import Config
 from deq.training.data.loading import open_splits
@@ -96,7 +96,7 @@ def prepare(config: Config, recipe: str = "run") -> Job:
         _start_from(config.run.finetune, model, data.class_names)
     parameters = sum(parameter.numel() for parameter in model.parameters())
     log.info("%s: %s parameters, %s", recipe, f"{parameters:,}", trainer.precision)
-    log.info("%s with %s", spell(model.deq.solver), spell(model.deq.backward))
+    log.info("%s with %s", short_repr(model.deq.solver), short_repr(model.deq.backward))
     log.info("\n".join([str(plan), *plan.notes]))
     return Job(trainer, Classifier(config, model, data, plan), keeper)
 

@@ -13,7 +13,7 @@ from typing import Any
 from filelock import FileLock, Timeout
 
 from deq.models.checkpoint import DamagedFile, read_checkpoint
-from deq.options import parse, spell
+from deq.options import parse, short_repr
 from deq.training.config import Config, flatten
 
 log = logging.getLogger(__name__)
@@ -32,7 +32,7 @@ _FREE = (
 def _essence(config: Config) -> dict[str, Any]:
     values = flatten(config.to_dict())
     # Without their defaults, so that a method which gains an argument is still the same.
-    values |= {key: spell(parse(values[key])) for key in ("solver", "backward")}
+    values |= {key: short_repr(parse(values[key])) for key in ("solver", "backward")}
     return {key: value for key, value in values.items() if not key.startswith(_FREE)}
 
 

@@ -12,7 +12,7 @@ from torch.testing import assert_close
 from torch.utils.checkpoint import checkpoint
 
 import deq
-from deq.solvers.history import History
+from deq.solvers._buffer import VectorBuffer
 from tests.problems import (
     BACKWARDS,
     DOUBLE,
@@ -197,7 +197,7 @@ def test_exact_gradient_of_nested_layers():
 @pairings()
 def test_memory_is_freed_without_the_garbage_collector(pairing, monkeypatch):
     histories, seen, cell = [], [], Contraction()
-    original = History.__init__
+    original = VectorBuffer.__init__
 
     def record(self, *args):
         original(self, *args)
@@ -207,7 +207,7 @@ def test_memory_is_freed_without_the_garbage_collector(pairing, monkeypatch):
         seen.append(weakref.ref(result := cell(z, x)))
         return result
 
-    monkeypatch.setattr(History, "__init__", record)
+    monkeypatch.setattr(VectorBuffer, "__init__", record)
     gc.disable()
     try:
         loss = square_loss(pairing.layer(f)(inputs()))

@@ -8,7 +8,7 @@ from torch.testing import assert_close
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import deq
-from deq.state import walk
+from deq._core.state import walk
 from tests.problems import (
     DOUBLE,
     Contraction,

@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 from torch.testing import assert_close
 
 import deq
-from deq.solvers.loop import iterate
+from deq.solvers._loop import iterate
 from tests.problems import (
     DOUBLE,
     SOLVERS,

@@ -9,8 +9,8 @@ import torch
 from torch import Tensor
 from torch.utils.checkpoint import checkpoint
 
-from deq.cell import SteadyCell
-from deq.problems import CellProblem
+from deq._cell.call import SteadyCell
+from deq._core.problems import CellProblem
 
 
 class _Again:

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from deq.rows import divide, norm, select
+from deq._core.rows import divide, norm, select
 
 
 def precise(like: Tensor) -> torch.dtype:
@@ -25,7 +25,7 @@ def matvec(matrix: Tensor, vector: Tensor) -> Tensor:
     return (matrix @ vector[:, :, None])[:, :, 0]
 
 
-class History:
+class VectorBuffer:
     """Up to `capacity` vectors for each sample, in one preallocated buffer.
 
     While gradients are on (`Unrolled`), vectors go to a list instead: autograd can't follow

@@ -9,8 +9,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from deq.problems import Point, Problem
-from deq.rows import select
+from deq._core.problems import Point, Problem
+from deq._core.rows import select
 from deq.solvers.base import Solver
 
 

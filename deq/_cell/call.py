@@ -16,8 +16,8 @@ from torch.nn.utils.parametrize import ParametrizationList
 from torch.nn.utils.spectral_norm import SpectralNorm
 from torch.nn.utils.weight_norm import WeightNorm
 
-from deq.inference import OrdinaryTensors
-from deq.state import tree_map, walk
+from deq._cell.inference import OrdinaryTensors
+from deq._core.state import tree_map, walk
 
 _NO_STATISTICS = {"running_mean": None, "running_var": None, "track_running_stats": False}
 _LOCKS: WeakKeyDictionary[nn.Module, Any] = WeakKeyDictionary()

@@ -13,9 +13,9 @@ from typing import Any, ClassVar
 import torch
 from torch import Tensor
 
-from deq.cell import SteadyCell
-from deq.rows import Operator, dot, norm, pull_back, select
-from deq.state import Layout, walk
+from deq._cell.call import SteadyCell
+from deq._core.rows import Operator, dot, norm, pull_back, select
+from deq._core.state import Layout, walk
 
 
 @dataclass(frozen=True, eq=False)

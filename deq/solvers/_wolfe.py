@@ -8,8 +8,8 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from deq.rows import divide
-from deq.solvers.loop import objective_slack
+from deq._core.rows import divide
+from deq.solvers._loop import objective_slack
 
 _DECREASE, _CURVATURE, _MOST_TRIALS = 1e-4, 0.9, 25
 

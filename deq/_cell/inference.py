@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
-from deq.state import tree_map
+from deq._core.state import tree_map
 
 
 class OrdinaryTensors(TorchFunctionMode):

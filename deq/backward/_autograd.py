@@ -15,11 +15,11 @@ import torch
 from torch import Tensor
 from torch._C import _functorch
 
+from deq._cell.call import full_precision
+from deq._core.problems import CellProblem
+from deq._core.rows import select
 from deq.backward.base import Backward
 from deq.backward.system import AdjointSystem
-from deq.cell import full_precision
-from deq.problems import CellProblem
-from deq.rows import select
 from deq.solution import BackwardReport
 from deq.solvers.base import Solver
 

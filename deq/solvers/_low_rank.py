@@ -4,15 +4,15 @@ from __future__ import annotations
 
 from torch import Tensor
 
-from deq.rows import Operator
-from deq.solvers.history import History
+from deq._core.rows import Operator
+from deq.solvers._buffer import VectorBuffer
 
 
 class LowRankEstimate:
     """`H = M + Σ aᵢ bᵢᵀ`. Each term builds on the earlier ones, so a full memory is emptied."""
 
     def __init__(self, like: Tensor, memory: int, base: Operator, base_transposed: Operator):
-        self._left, self._right = History(like, memory), History(like, memory)
+        self._left, self._right = VectorBuffer(like, memory), VectorBuffer(like, memory)
         self._base, self._base_transposed = base, base_transposed
         self._count = 0
 

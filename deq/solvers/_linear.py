@@ -5,8 +5,8 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from deq.problems import Point, Problem
-from deq.rows import Operator, norm
+from deq._core.problems import Point, Problem
+from deq._core.rows import Operator, norm
 
 
 class LinearProblem(Problem):
