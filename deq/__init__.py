@@ -1,7 +1,7 @@
 """Deep equilibrium models and bilevel optimisation for PyTorch."""
 
 from deq import bilevel
-from deq._core.problems import Point, Problem
+from deq._core.problem import Point, Problem
 from deq.backward.base import Backward
 from deq.backward.implicit import Implicit
 from deq.backward.jacobian_free import JacobianFree
@@ -15,7 +15,7 @@ from deq.diagnostics.report import Diagnosis
 from deq.diagnostics.spectrum import nonlinear_radius, spectral_radius, spectrum_bounds
 from deq.layer import DEQ
 from deq.options import parse
-from deq.solution import BackwardReport, ConvergenceError, Solution
+from deq.solution import BackwardReport, ConvergenceError, Solution, Status
 from deq.solve import fixed_point, minimize, root_find
 from deq.solvers.adjoint_broyden import AdjointBroyden
 from deq.solvers.anderson import Anderson
@@ -64,6 +64,7 @@ __all__ = [
     "Sobolev",
     "Solution",
     "Solver",
+    "Status",
     "Unrolled",
     "bilevel",
     "correction_loss",

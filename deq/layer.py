@@ -3,21 +3,30 @@
 from __future__ import annotations
 
 import dataclasses
+import inspect
+from collections import OrderedDict
 from collections.abc import Callable, Sequence
 from typing import Any
 
 import torch
 from torch import Tensor, nn
+from torch.utils.hooks import RemovableHandle
 
-from deq._cell.call import SteadyCell
-from deq._core.state import Layout, tree_map
+from deq._cell.equations import FixedPointProblem
+from deq._cell.opening import open_cell
+from deq._compat import may_break_graph, with_callers_compiler
+from deq._core.checks import check_int
+from deq._core.host import warn
+from deq._core.state import tree_map
+from deq._request import Request, check_pairing, solve
 from deq.backward.base import Backward
 from deq.backward.implicit import Implicit
-from deq.options import check_int, short_repr
+from deq.options import short_repr
 from deq.solution import Solution
-from deq.solve import check_pairing, fixed_point
 from deq.solvers.base import Solver
 from deq.solvers.broyden import Broyden
+
+SolutionHook = Callable[["DEQ", Solution], None]
 
 
 class DEQ(nn.Module):
@@ -64,10 +73,30 @@ class DEQ(nn.Module):
             check_int("eval_steps", eval_steps, 0)
         self.batched, self.strict, self.outer_loss = batched, strict, outer_loss
         self.eval_steps, self.jitter = eval_steps, jitter
+        self._solution_hooks: OrderedDict[int, SolutionHook] = OrderedDict()
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__({"_solution_hooks": OrderedDict()} | state)  # older pickles have none
+
+    def register_solution_hook(self, hook: SolutionHook) -> RemovableHandle:
+        """Call `hook(layer, solution)` after each solve, until the returned handle is removed.
+
+        Examples:
+            >>> import deq, torch
+            >>> layer = deq.DEQ(lambda z, x: z / 2 + x)
+            >>> with layer.register_solution_hook(lambda _, solution: print(solution.converged)):
+            ...     z = layer(torch.ones(2))
+            tensor([True, True])
+        """
+        handle = RemovableHandle(self._solution_hooks)
+        self._solution_hooks[handle.id] = hook
+        return handle
 
     def forward(self, x: Any, *args: Any, **kwargs: Any) -> Any:
         """Return the fixed point. The arguments are those of `solve`."""
-        return self.solve(x, *args, **kwargs).value
+        solutions = kwargs.pop("_solutions", [])  # how MDEQ gets the Solution from a module call
+        solutions.append(self.solve(x, *args, **kwargs))
+        return solutions[-1].value
 
     def solve(
         self,
@@ -85,17 +114,28 @@ class DEQ(nn.Module):
         `outer_loss`, `strict` and `iterates` are as in `fixed_point`. `first` holds keywords for
         the cell's first call alone, which may let it take a shortcut at the start.
         """
-        return fixed_point(
-            self._bound(kwargs, first),
+        own = {"z0": z0, "outer_loss": outer_loss, "strict": strict, "first": first}
+        own["iterates"] = iterates if len(iterates) else None
+        self._warn_of_shadowed([name for name in own if own[name] is not None], 2 + len(args))
+        request = Request(
+            FixedPointProblem,
+            self.cell,
             _zeros_like(x) if z0 is None else z0,
             (x, *args),
-            solver=self._budgeted_solver(),
-            backward=self.backward,
+            self._budgeted_solver(),
+            self.backward,
             batched=self.batched,
             outer_loss=self.outer_loss if outer_loss is None else outer_loss,
             strict=self.strict if strict is None else strict,
             iterates=iterates,
+            keywords=kwargs,
+            first=first,
+            jittered=self.training and self.jitter > 0,
         )
+        solution = solve(request)
+        for hook in list(self._solution_hooks.values()):
+            hook(self, solution)
+        return solution
 
     def unroll(
         self,
@@ -112,19 +152,36 @@ class DEQ(nn.Module):
         """
         check_int("steps", steps, 1)
         z = _zeros_like(x) if z0 is None else z0
-        device = Layout(z, batched=False).device
-        cell = SteadyCell(self._bound(kwargs, first), (x, *args), device, "cell")
-        with cell.hold():
-            for k in range(steps):
-                z = cell(z, record=k == steps - 1)
+        call = (z, (x, *args), kwargs, first, steps)
+        if may_break_graph():
+            return with_callers_compiler(lambda _: self._unroll(*call))
+        return self._unroll(*call)
+
+    def _unroll(
+        self, z: Any, args: Any, keywords: Any, first: dict[str, Any] | None, steps: int
+    ) -> Any:
+        with open_cell(self.cell, z, args, "cell", keywords, first, solving=False) as (cell, z):
+            for _ in range(steps - 1):
+                z = cell(z)
+            cell.reset_statistics()
+            z = cell(z)
+            cell.commit_statistics()
         return z
 
-    def _bound(self, keywords: dict[str, Any], first: dict[str, Any] | None) -> Callable[..., Any]:
-        if not keywords and not first:
-            return self.cell
-        bound = _WithKeywords(self.cell, keywords, first or {})
-        # As a module, it would hide those that a function closes over.
-        return bound if isinstance(self.cell, nn.Module) else bound.forward
+    def _warn_of_shadowed(self, given: list[str], positional: int) -> None:
+        """The layer takes some keywords for itself, which a cell may have expected to get."""
+        if not given or torch.compiler.is_compiling():
+            return
+        try:
+            names = inspect.signature(getattr(self.cell, "forward", self.cell)).parameters
+        except (TypeError, ValueError):  # a built-in function
+            return
+        for place, (name, parameter) in enumerate(names.items()):
+            if name in given and (place >= positional or parameter.kind is parameter.KEYWORD_ONLY):
+                warn(
+                    f"the cell has an argument {name!r}, but the layer takes that keyword for "
+                    "itself and doesn't pass it on; rename the cell's, or pass it by position"
+                )
 
     def _budgeted_solver(self) -> Solver:
         if not self.training and self.eval_steps is not None:
@@ -136,20 +193,6 @@ class DEQ(nn.Module):
 
     def extra_repr(self) -> str:
         return f"solver={short_repr(self.solver)}, backward={short_repr(self.backward)}"
-
-
-class _WithKeywords(nn.Module):
-    """A `functools.partial` that still lists the cell's modules."""
-
-    def __init__(
-        self, cell: Callable[..., Any], keywords: dict[str, Any], first: dict[str, Any]
-    ) -> None:
-        super().__init__()
-        self.cell, self.keywords, self.first = cell, keywords, first
-
-    def forward(self, *args: Any) -> Any:
-        first, self.first = self.first, {}
-        return self.cell(*args, **self.keywords, **first)
 
 
 def _zeros_like(x: Any) -> Any:

@@ -1,37 +1,12 @@
-"""Solvers and backward methods as values: their checks, and their spelling as text."""
+"""Solvers and backward methods as values: immutable, and written as text."""
 
 from __future__ import annotations
 
 import ast
 import dataclasses
-import difflib
-import math
-import numbers
-from collections.abc import Iterable
 from typing import Any, ClassVar
 
-
-def nearest(word: str, choices: Iterable[str]) -> str:
-    """Return the choice that is spelled most like `word`."""
-    by_lower = {choice.lower(): choice for choice in choices}
-    return by_lower[difflib.get_close_matches(word.lower(), by_lower, n=1, cutoff=0)[0]]
-
-
-def check_int(name: str, value: object, minimum: int) -> None:
-    """Raise unless `value` is an integer of at least `minimum`."""
-    if isinstance(value, bool) or not isinstance(value, numbers.Integral):
-        raise TypeError(f"{name} must be an integer, got {value!r}")
-    if int(value) < minimum:
-        raise ValueError(f"{name} must be at least {minimum}, got {value}")
-
-
-def check_number(name: str, value: object, *, zero: bool = False) -> None:
-    """Raise unless `value` is a finite number above zero, or also zero if `zero`."""
-    if isinstance(value, bool) or not isinstance(value, numbers.Real):
-        raise TypeError(f"{name} must be a number, got {value!r}")
-    if not math.isfinite(value) or float(value) < 0 or (value == 0 and not zero):
-        wanted = "zero or positive" if zero else "positive"
-        raise ValueError(f"{name} must be finite and {wanted}, got {value}")
+from deq._core.checks import check_int, check_number, nearest  # noqa: F401
 
 
 def _key(name: str) -> str:
@@ -45,8 +20,11 @@ class Option:
     _known: ClassVar[dict[str, type[Option]]] = {}
 
     def __init_subclass__(cls, *, abstract: bool = False) -> None:
-        if not abstract:
-            Option._known.setdefault(_key(cls.__name__), cls)
+        # A class that is defined again, as in a notebook, replaces itself. The package's own
+        # names are never replaced, since saved configs rely on them.
+        earlier = Option._known.get(_key(cls.__name__))
+        if not abstract and not (earlier and earlier.__module__.startswith("deq.")):
+            Option._known[_key(cls.__name__)] = cls
 
     def __post_init__(self) -> None:
         for field in dataclasses.fields(self):

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field
+from enum import IntEnum
 from typing import Any
 
 from torch import Tensor
@@ -10,6 +11,29 @@ from torch import Tensor
 
 class ConvergenceError(RuntimeError):
     """A solve with `strict=True` left some sample above its tolerance."""
+
+
+class Status(IntEnum):
+    """Why a sample's solve stopped. `Solution.status` holds these numbers.
+
+    Attributes:
+        CONVERGED: It met the tolerance.
+        MAX_STEPS: It used up its steps, as is usual in training and with `tol=0`.
+        DIVERGED: The state grew far larger while the residual didn't fall, so there may be no
+            solution.
+        NONFINITE: The function gave NaN or infinity at the start, or where the solver couldn't
+            step back.
+        ROUNDING: The residual is down to the rounding error of the cell, as in TF32 or half
+            precision, and further steps can't lower it.
+        STALLED: The solver could find no better point, as when a line search fails.
+    """
+
+    CONVERGED = 0
+    MAX_STEPS = 1
+    DIVERGED = 2
+    NONFINITE = 3
+    ROUNDING = 4
+    STALLED = 5
 
 
 @dataclass
@@ -37,7 +61,8 @@ class Solution:
 
     Attributes:
         value: The solution, with the structure and dtypes of `z0`.
-        converged: Per sample, whether the tolerance was met.
+        converged: Per sample, whether the tolerance was met. The default tolerance also counts
+            as met at the cell's rounding error, where `status` is `ROUNDING`.
         residual: Per sample, `‖f(z) − z‖ / ‖f(z)‖` for a fixed point, `‖g(z)‖` for a root and
             the gradient's norm for a minimum.
         steps: Per sample, the steps taken.
@@ -46,6 +71,7 @@ class Solution:
             its last one.
         iterates: The intermediate iterates asked for with `iterates=`.
         report: Filled in by the backward pass.
+        status: Per sample, the `Status` that says why the solve stopped.
     """
 
     value: Any
@@ -56,3 +82,9 @@ class Solution:
     trace: Tensor = field(repr=False)
     iterates: tuple[Any, ...] = field(default=(), repr=False)
     report: BackwardReport = field(default_factory=BackwardReport, repr=False)
+    status: Tensor = None  # type: ignore[assignment]
+
+    def __post_init__(self) -> None:
+        if self.status is None:  # a Solution that other code has made
+            status = (~self.converged).long() * int(Status.MAX_STEPS)
+            object.__setattr__(self, "status", status)

@@ -11,11 +11,11 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from deq._cell.call import SteadyCell, full_precision
-from deq._cell.inference import outside_inference
+from deq._cell.modes import full_precision
+from deq._cell.opening import open_cell
+from deq._core.checks import check_int, check_number
 from deq._core.rows import pull_back
 from deq._core.state import Layout
-from deq.options import check_int, check_number
 from deq.solution import Solution
 
 
@@ -40,15 +40,14 @@ def jacobian_penalty(
     """
     check_int("probes", probes, 1)
     layout, differentiable = Layout(z, batched=False), torch.is_grad_enabled()
-    with outside_inference((z, tuple(args))) as ((z, args), copies):
+    with open_cell(f, z, args) as (cell, z):
         flat = layout.flatten(z).detach().requires_grad_()
-        cell = SteadyCell(f, tuple(args), layout.device, copies=copies)
-        with torch.enable_grad(), cell.hold():
+        with torch.enable_grad():
             image = layout.flatten(cell(layout.unflatten(flat, copy=True)), "the result of f")
-        total = flat.new_zeros(())
-        for _ in range(probes):
-            signs = torch.randint_like(image, 2) * 2 - 1
-            total = total + pull_back(image, flat, signs, differentiable).square().sum()
+    total = flat.new_zeros(())
+    for _ in range(probes):
+        signs = torch.randint_like(image, 2) * 2 - 1
+        total = total + pull_back(image, flat, signs, differentiable).square().sum()
     return total / (probes * max(flat.numel(), 1))
 
 
@@ -111,8 +110,7 @@ def correction_loss(
     device = solution.residual.device
     total = torch.zeros((), device=device)
     for z in solution.iterates:
-        cell = SteadyCell(loss, (), device, "loss")
-        with cell.hold():
+        with open_cell(loss, z, name="loss", solving=False) as (cell, _):
             total = decay * (total + cell(z))
     return total
 

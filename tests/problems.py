@@ -72,6 +72,14 @@ BACKWARDS = {
     "phantom": deq.Phantom(),
     "unrolled": deq.Unrolled(),
 }
+QUICK_PARTNERS = {
+    "broyden-search": "unrolled",
+    "broyden-restart": "shine",
+    "adjoint": "implicit-preconditioned",
+    "opa": "shine-fallback-refine",
+    "anderson": "unrolled",
+    "picard": "implicit",
+}
 REFUSED = {
     ("picard", "implicit-preconditioned"),
     ("picard", "shine"),
@@ -102,14 +110,32 @@ class Pairing:
 
 
 def pairings(keep=lambda pairing: True):
-    """Parametrise `pairing` over every solver and backward method that work together."""
+    """Parametrise `pairing` over every solver and backward method that work together. The quick
+    tier has each backward method after Broyden and each solver once; the rest are `slow`."""
     cases = [
-        pytest.param(Pairing(solver, backward), id=f"{a}/{b}")
+        pytest.param(
+            Pairing(solver, backward),
+            id=f"{a}/{b}",
+            marks=() if a == "broyden" or QUICK_PARTNERS[a] == b else pytest.mark.slow,
+        )
         for a, solver in SOLVERS.items()
         for b, backward in BACKWARDS.items()
         if (a, b) not in REFUSED and keep(Pairing(solver, backward))
     ]
     return pytest.mark.parametrize("pairing", cases)
+
+
+def each_solver():
+    """The same for a test of the forward pass alone, where the backward method plays no part."""
+    cases = [Pairing(solver, deq.JacobianFree()) for solver in SOLVERS.values()]
+    return pytest.mark.parametrize("pairing", cases, ids=list(SOLVERS))
+
+
+def each_backward(keep=lambda pairing: True):
+    """The same for a test in which the solver plays no part."""
+    cases = {name: Pairing(deq.Broyden(), backward) for name, backward in BACKWARDS.items()}
+    cases = {name: pairing for name, pairing in cases.items() if keep(pairing)}
+    return pytest.mark.parametrize("pairing", cases.values(), ids=list(cases))
 
 
 def inputs(batch=3, n=6, dtype=DOUBLE):

@@ -7,12 +7,14 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from deq._core.host import surely
+
 Operator = Callable[[Tensor], Tensor]
 
 
 def norm(rows: Tensor) -> Tensor:
     """The length of each row."""
-    return torch.linalg.vector_norm(rows, dim=1)
+    return torch.linalg.vector_norm(rows, 2, 1)
 
 
 def dot(a: Tensor, b: Tensor) -> Tensor:
@@ -27,8 +29,10 @@ def divide(a: Tensor | float, b: Tensor, where: Tensor) -> Tensor:
 
 def select(mask: Tensor, a: Tensor | float, b: Tensor | float) -> Tensor:
     """For each sample, its part of `a` where `mask` holds and of `b` elsewhere."""
-    ndim = max(x.ndim for x in (a, b) if isinstance(x, Tensor))
-    return torch.where(mask.reshape(mask.shape + (1,) * (ndim - 1)), a, b)
+    if isinstance(a, Tensor) and surely(mask):
+        return a
+    ndim = max([x.ndim for x in (a, b) if isinstance(x, Tensor)])
+    return torch.where(mask if ndim == 1 else mask.reshape(mask.shape + (1,) * (ndim - 1)), a, b)
 
 
 def unit(rows: Tensor) -> Tensor:
@@ -37,6 +41,15 @@ def unit(rows: Tensor) -> Tensor:
     rows = rows / torch.where(size > 0, size, 1)
     length = norm(rows)
     return rows / torch.where(length > 0, length, 1)[:, None]
+
+
+def magnitude(rows: Tensor) -> Tensor:
+    """A power of two near each row's largest entry, `(batch, 1)`. Dividing by it is exact, and
+    brings tiny and huge rows into range. A non-finite row stays non-finite."""
+    if not rows.shape[1]:
+        return rows.new_ones(rows.shape[0], 1)
+    size = rows.abs().amax(dim=1, keepdim=True)
+    return torch.where(size > 0, size.log2().floor().exp2(), 1)
 
 
 def pull_back(output: Tensor, z: Tensor, v: Tensor, create_graph: bool = False) -> Tensor:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import copy
-import functools
 import math
 from collections.abc import Callable, Iterator, Mapping, MutableMapping
 from dataclasses import dataclass
@@ -12,25 +11,39 @@ from typing import Any
 import torch
 from torch import Tensor
 
+_DOUBLE = (torch.float64, torch.complex128)
 _CHANNELS_LAST = {4: torch.channels_last, 5: torch.channels_last_3d}
 
 
 def walk(tree: Any, path: str = "") -> Iterator[tuple[str, Any]]:
     """Yield each leaf of nested tuples, lists and dicts, with the indexing that reaches it."""
-    if isinstance(tree, Mapping | tuple | list):
+    if not isinstance(tree, Tensor) and isinstance(tree, (Mapping, tuple, list)):
         for key, child in tree.items() if isinstance(tree, Mapping) else enumerate(tree):
             yield from walk(child, f"{path}[{key!r}]")
     else:
         yield path, tree
 
 
+def tensors(tree: Any) -> list[Tensor]:
+    """The tensors among the leaves."""
+    if isinstance(tree, Tensor):
+        return [tree]
+    if isinstance(tree, (tuple, list)):
+        return [tensor for child in tree for tensor in tensors(child)]
+    return tensors(list(tree.values())) if isinstance(tree, Mapping) else []
+
+
 def tree_map(fn: Callable[[Any], Any], tree: Any) -> Any:
     """Apply `fn` to each leaf, keeping the containers."""
+    if isinstance(tree, Tensor):
+        return fn(tree)
+    if type(tree) is dict:
+        return {key: tree_map(fn, child) for key, child in tree.items()}
     if isinstance(tree, Mapping):
         mapped = copy.copy(tree) if isinstance(tree, MutableMapping) else {}
         mapped.update({key: tree_map(fn, child) for key, child in tree.items()})
         return mapped
-    if isinstance(tree, tuple | list):
+    if isinstance(tree, (tuple, list)):
         children = [tree_map(fn, child) for child in tree]
         return type(tree)(*children) if hasattr(tree, "_fields") else type(tree)(children)
     return fn(tree)
@@ -81,10 +94,15 @@ def _same_containers(a: Any, b: Any) -> bool:
     if isinstance(a, Mapping):
         keys = isinstance(b, Mapping) and a.keys() == b.keys()
         return keys and all(_same_containers(a[key], b[key]) for key in a)
-    if isinstance(a, tuple | list):
+    if isinstance(a, (tuple, list)):
         alike = isinstance(b, tuple if isinstance(a, tuple) else list) and len(a) == len(b)
         return alike and all(map(_same_containers, a, b))
     return isinstance(b, Tensor) and tuple(b.shape) == a.shape
+
+
+def device_of(state: Any, name: str = "z0") -> torch.device:
+    """Where a state lives."""
+    return state.device if isinstance(state, Tensor) else Layout(state, False, name).device
 
 
 class Layout:
@@ -117,19 +135,28 @@ class Layout:
         self.device: torch.device = first.device
         self._tree = tree_map(_Leaf.of, state)
         self._leaves: dict[str, _Leaf] = dict(walk(self._tree))
-        dtypes = (leaf.dtype.to_real() for leaf in self._leaves.values())
-        self.dtype: torch.dtype = functools.reduce(torch.promote_types, dtypes, torch.float32)
+        dtypes = [leaf.dtype for leaf in leaves.values()]
+        double = any(dtype in _DOUBLE for dtype in dtypes)
+        self.dtype = torch.float64 if double else torch.float32
+        self.rounding = max([torch.finfo(dtype).eps for dtype in dtypes])
+        """The machine epsilon of the state's coarsest tensor."""
+        # The usual state is one real tensor, and mapping it needs a reshape at most.
+        plain = first is state and first.dtype == self.dtype and not self._tree.channels_last
+        self._shape = first.shape if plain else None
+        self._is_matrix = plain and batched and first.ndim == 2
 
     def flatten(self, state: Any, what: str = "the state") -> Tensor:
         """Return the matrix for `state`, which may share its memory."""
+        if isinstance(state, Tensor) and state.dtype == self.dtype and state.shape == self._shape:
+            return state if self._is_matrix else self._tree.to_rows(state, self.batched)
         if not _same_containers(self._tree, state):
             raise ValueError(f"{what} is {_describe(state)}, but z0 is {self._tree!r}")
         given = dict(walk(state))
         parts = []
         for path, leaf in self._leaves.items():
             tensor = given[path]
-            needed = torch.promote_types(tensor.dtype, self.dtype)
-            if needed.to_real() != self.dtype or tensor.is_complex() > leaf.dtype.is_complex:
+            too_wide = tensor.dtype in _DOUBLE and self.dtype != torch.float64
+            if too_wide or (tensor.is_complex() and not leaf.dtype.is_complex):
                 raise TypeError(
                     f"{what} is {tensor.dtype}, but z0{path} is {leaf.dtype}; convert z0"
                 )
@@ -138,6 +165,8 @@ class Layout:
 
     def unflatten(self, matrix: Tensor, copy: bool = False) -> Any:
         """Return the state for `matrix`. A lone tensor shares its memory unless `copy`."""
+        if self._is_matrix and not copy:
+            return matrix
         leaves = self._leaves.values()
         if len(leaves) == 1:
             return tree_map(lambda leaf: leaf.from_rows(matrix, copy), self._tree)

@@ -2,14 +2,22 @@
 
 from __future__ import annotations
 
+import copy
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import ClassVar
 
+import torch
 from torch import Tensor
 
-from deq._core.problems import CellProblem
+from deq import _compat
+from deq._cell.problem import CellProblem
+from deq._core.checks import check_int
+from deq._core.rows import magnitude, select
+from deq.backward import _autograd, _compiled, _transforms
 from deq.backward.system import AdjointSystem
-from deq.options import Option, check_int
+from deq.options import Option
+from deq.solvers._forward import ForwardSolve
 from deq.solvers.base import Solver
 
 
@@ -54,6 +62,33 @@ class Backward(Option, abstract=True):
     def graph(self, problem: CellProblem, z: Tensor) -> tuple[Tensor, Tensor]:
         """Return the value of the solve, and the tensor that `u` is sent back through."""
         return z, problem.evaluate(z, record=True).r
+
+    def _run(self, forward: ForwardSolve) -> Tensor:
+        """Run the forward solve, and return its solution with this method's gradient."""
+        if self.unrolls:  # a subclass may say so without deriving from Unrolled
+            return forward.unroll()
+        if torch.compiler.is_compiling():
+            return _compiled.solve(self, forward)
+        if _compat.in_transform():
+            return _transforms.solve(self, forward)
+        return _autograd.attach(self, forward, forward.run(self._preparation(forward.problem)))
+
+    def _preparation(self, problem: CellProblem) -> Callable[[Tensor], Tensor] | None:
+        """What `graph` needs done to its `z`, or `None` if it can't use a kept evaluation."""
+        return problem.tracked if self.needs_products else Tensor.detach
+
+    def _solve(self, v: Tensor, system: AdjointSystem) -> Tensor:
+        """`adjoint`, for a `v` of any size."""
+        scale, guess = magnitude(v), system.guess
+        if guess is not None:
+            system = copy.copy(system)
+            system.guess = select(guess.isfinite().all(1), guess / scale, 0.0)
+        return self.adjoint(v / scale, system) * scale
+
+    @property
+    def _is_exact(self) -> bool:
+        """Whether `adjoint` solves the system, so that forward mode and any order may use it."""
+        return self.order > 1
 
 
 def check_linear_solver(name: str, solver: object) -> None:

@@ -2,21 +2,18 @@
 
 from __future__ import annotations
 
-import warnings
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
-from deq._core.rows import norm
+from deq._core.checks import check_int
+from deq.backward._checks import solve_and_check
 from deq.backward.base import Backward, check_linear_solver
 from deq.backward.system import AdjointSystem
-from deq.options import check_int
 from deq.solvers.base import Solver
 from deq.solvers.cg import CG
 from deq.solvers.gmres import GMRES
-
-_CLEARLY_WRONG = 0.05
 
 
 @dataclass(frozen=True)
@@ -25,8 +22,8 @@ class Implicit(Backward):
 
     Args:
         solver: The linear solver. By default it is `GMRES`, or `CG` for a minimum, at least as
-            tight and as patient as the forward solver, and a solve that clearly fails warns.
-            After a forward solver with `tol=0` it takes as many steps as that one.
+            tight and as patient as the forward solver. After a forward solver with `tol=0`
+            it takes as many steps as that one. With any solver, a solve that clearly fails warns.
         max_order: The highest derivative to prepare for. Each order keeps one evaluation of the
             function in memory, so pass 1 if you never use `create_graph=True`.
 
@@ -55,40 +52,25 @@ class Implicit(Backward):
     def order(self) -> int:
         return self.max_order
 
+    @property
+    def _is_exact(self) -> bool:
+        return True
+
     def adjoint(self, v: Tensor, system: AdjointSystem) -> Tensor:
-        solver = self.solver or _default_solver(system, v.dtype)
         estimate = system.estimate
         preconditioner = None if estimate is None else (estimate.apply_transposed, estimate.apply)
-        u = system.solve(solver, v, system.guess, preconditioner)
-        assumes_symmetry = isinstance(solver, CG) and not solver.normal_equations
-        doubtful = self.solver is None or (assumes_symmetry and not system.symmetric)
-        if doubtful and solver.stops_early:
-            _warn_if_wrong(u, v, system)
-        return u
+        return system.solve(self._linear_solver(system), v, system.guess, preconditioner)
 
+    def _solve(self, v: Tensor, system: AdjointSystem) -> Tensor:
+        return solve_and_check(super()._solve, v, system, self._linear_solver(system))
 
-def _default_solver(system: AdjointSystem, dtype: torch.dtype) -> Solver:
-    forward = system.solver
-    method = CG if system.symmetric else GMRES
-    if not forward.stops_early:
-        return method(max_steps=max(forward.max_steps, 1), tol=0)
-    usual = method().tolerance(dtype)
-    tol = min(forward.tolerance(dtype) or usual, usual)
-    return method(max_steps=max(forward.max_steps, 200), tol=max(tol, torch.finfo(dtype).eps))
-
-
-def _warn_if_wrong(u: Tensor, v: Tensor, system: AdjointSystem) -> None:
-    # Measured afresh: a Krylov method's own figure is void if the samples interact.
-    residual = (norm(v - system.apply_transposed(u)) / norm(v)).nan_to_num(0, 0)
-    if (residual > _CLEARLY_WRONG).any():
-        causes = (
-            "the solution may not be a strict minimum"
-            if system.symmetric
-            else "I − J may be singular, or not symmetric as CG needs (use GMRES), or the "
-            "samples may interact (pass batched=False)"
-        )
-        warnings.warn(
-            f"the implicit gradient did not converge (residual {residual.max():.2g}): {causes}",
-            RuntimeWarning,
-            stacklevel=2,
-        )
+    def _linear_solver(self, system: AdjointSystem) -> Solver:
+        if self.solver is not None:
+            return self.solver
+        forward, dtype = system.solver, system.z.dtype
+        method = CG if system.symmetric else GMRES
+        if not forward.stops_early:
+            return method(max_steps=max(forward.max_steps, 1), tol=0)
+        usual = method().tolerance(dtype)
+        tol = min(forward.tolerance(dtype) or usual, usual)
+        return method(max_steps=max(forward.max_steps, 200), tol=max(tol, torch.finfo(dtype).eps))

@@ -38,6 +38,10 @@ class JacobianFree(Backward):
     def needs_products(self) -> bool:
         return self.refine != 0
 
+    def _solve(self, v: Tensor, system: AdjointSystem) -> Tensor:
+        unchanged = self.refine == 0 and type(self) is JacobianFree
+        return v if unchanged else super()._solve(v, system)
+
     def adjoint(self, v: Tensor, system: AdjointSystem) -> Tensor:
         if self.refine == 0:
             return v

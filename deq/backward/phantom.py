@@ -7,10 +7,10 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from deq._core.problems import CellProblem
+from deq._cell.problem import CellProblem
+from deq._core.checks import check_int, check_number
 from deq.backward.base import Backward
 from deq.backward.system import AdjointSystem
-from deq.options import check_int, check_number
 
 
 @dataclass(frozen=True)

@@ -7,10 +7,10 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from deq._core.checks import check_int
 from deq._core.rows import unit
 from deq.backward.base import Backward
 from deq.backward.system import AdjointSystem
-from deq.options import check_int
 from deq.solvers.base import Solver
 from deq.solvers.lbfgs import LBFGS
 from deq.solvers.quasi_newton import QuasiNewton

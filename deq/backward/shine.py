@@ -2,16 +2,19 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
+import torch
 from torch import Tensor
 
-from deq._core.problems import CellProblem
+from deq import _compat
+from deq._cell.problem import CellProblem
+from deq._core.checks import check_number
 from deq._core.rows import norm, select
 from deq.backward._recompute import recomputed_residual
 from deq.backward.base import Backward, check_refine
 from deq.backward.system import AdjointSystem
-from deq.options import check_number
 from deq.solvers.base import Solver
 
 
@@ -51,10 +54,18 @@ class SHINE(Backward):
             )
 
     def graph(self, problem: CellProblem, z: Tensor) -> tuple[Tensor, Tensor]:
-        # A minimum's residual is itself a backward pass, which would recompute at once.
-        if not self.recompute or problem.kind == "minimize":
+        if not self._recomputes(problem):
             return super().graph(problem, z)
         return z, recomputed_residual(problem, z)
+
+    def _recomputes(self, problem: CellProblem) -> bool:
+        # A minimum's residual is itself a backward pass, which would recompute at once. A compiler
+        # chooses for itself what to recompute, and torch.func has no checkpointing.
+        eager = not torch.compiler.is_compiling() and not _compat.in_transform()
+        return self.recompute and problem.kind != "minimize" and eager
+
+    def _preparation(self, problem: CellProblem) -> Callable[[Tensor], Tensor] | None:
+        return None if self._recomputes(problem) else super()._preparation(problem)
 
     @property
     def needs_estimate(self) -> bool:
@@ -69,7 +80,7 @@ class SHINE(Backward):
         assert estimate is not None
         u = estimate.apply_transposed(v)
         length = norm(u)
-        trusted = length.isfinite()
+        trusted = length < torch.inf
         if self.fallback is not None:
             trusted = trusted & (length <= self.fallback * norm(v))
         system.report.fell_back = system.problem.per_sample(~trusted)

@@ -2,13 +2,17 @@
 
 from __future__ import annotations
 
+import copy
 import dataclasses
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from deq._core.problems import CellProblem
-from deq._core.rows import Operator, pull_back
+from deq._cell.problem import CellProblem
+from deq._core.host import largest
+from deq._core.rows import Operator, pull_back, select
 from deq.solution import BackwardReport, ConvergenceError
 from deq.solvers._linear import LinearProblem
 from deq.solvers._loop import Run, iterate
@@ -70,41 +74,61 @@ class AdjointSystem:
 
         A number `k` means `k` Broyden steps for `k` products: the last step goes unchecked.
         """
-        linear = LinearProblem(self.apply_transposed, self.apply, v, preconditioner, self.symmetric)
+        linear = LinearProblem(
+            self.apply_transposed, self.apply, v, preconditioner, self.symmetric, self.problem
+        )
         if isinstance(solver, Solver):
             run = iterate(solver, linear, linear.start(start))
-            self._note(run, solver.stops_early)
-        else:
-            steps = Broyden(max_steps=solver - 1, tol=0)
-            run = iterate(steps, linear, linear.start(start), extrapolate=True)
-            self._note(run, False)
-        return run.z
+            self._note(run, solver)
+            self._require_convergence(solver)
+            return run.z
+        steps = Broyden(max_steps=solver - 1, tol=0)
+        run = iterate(steps, linear, linear.start(start))
+        self._note(run, steps)
+        last = run.last
+        improving = last.residual <= last.best.residual
+        return select(improving, steps.propose(linear, last.point, last.state, last.active), run.z)
 
     def transposed(self) -> AdjointSystem:
         """The system `A u = v`, which second derivatives need."""
-        other = dataclasses.replace(self, guess=None, report=BackwardReport())
-        other.apply, other.apply_transposed = self.apply_transposed, self.apply  # type: ignore[method-assign]
-        if self.estimate is not None:
-            other.estimate = _Transposed(self.estimate)
+        other = self._with_products(self.apply_transposed, self.apply)
+        other.report = BackwardReport()
+        if (estimate := self.estimate) is not None:
+            other.estimate = _Products(estimate.apply_transposed, estimate.apply)
         return other
 
-    def _note(self, run: Run, has_tolerance: bool) -> None:
-        self.report.residual = self.problem.per_sample(run.residual)
-        self.report.converged = self.problem.per_sample(run.converged)
+    def _mapped(self, lift: Callable[[Operator], Operator]) -> AdjointSystem:
+        """The system whose products, and estimate, are `lift` of this one's."""
+        other = self._with_products(lift(self.apply), lift(self.apply_transposed))
+        if (estimate := self.estimate) is not None:
+            other.estimate = _Products(lift(estimate.apply), lift(estimate.apply_transposed))
+        return other
+
+    def _with_products(self, apply: Operator, apply_transposed: Operator) -> AdjointSystem:
+        other = copy.copy(self)
+        vars(other).update(apply=apply, apply_transposed=apply_transposed, guess=None)
+        return other
+
+    def _note(self, run: Run, solver: Solver) -> None:
+        converged = run.converged
+        if run.floored is not None and solver.tol is None:
+            converged = converged | run.floored
+        self.report.residual = self.problem.per_sample(run.last.best.residual)
+        self.report.converged = self.problem.per_sample(converged)
+
+    def _require_convergence(self, solver: Solver) -> None:
+        if not (self.strict and solver.stops_early):
+            return
+        residual, converged = self.report.residual, self.report.converged
+        assert residual is not None and converged is not None
         # A non-finite gradient is passed on, for loss scaling to deal with.
-        if self.strict and has_tolerance and (~run.converged & run.residual.isfinite()).any():
+        if worst := largest(residual.where(~converged & residual.isfinite(), 0)):
             raise ConvergenceError(
-                f"the backward solve stopped at a residual of {run.residual.max():.2g}; "
+                f"the backward solve stopped at a residual of {worst:.2g}; "
                 "raise the max_steps or tol of the backward method's solver"
             )
 
 
-class _Transposed:
-    def __init__(self, estimate: Estimate) -> None:
-        self._estimate = estimate
-
-    def apply(self, v: Tensor) -> Tensor:
-        return self._estimate.apply_transposed(v)
-
-    def apply_transposed(self, v: Tensor) -> Tensor:
-        return self._estimate.apply(v)
+class _Products(NamedTuple):
+    apply: Any
+    apply_transposed: Any

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from deq.options import check_number
+from deq._core.checks import check_number
 
 
 @dataclass(frozen=True)

@@ -11,14 +11,15 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from deq._cell.inference import refuse_inference
+from deq._cell.modes import refuse_inference
+from deq._core.checks import check_int
 from deq._core.state import Layout, tree_map, walk
+from deq._request import check_pairing
 from deq.backward.base import Backward
 from deq.backward.implicit import Implicit
 from deq.bilevel.hoag import HOAG, AdaptiveDescent
-from deq.options import check_int
 from deq.solution import ConvergenceError, Solution
-from deq.solve import check_pairing, minimize
+from deq.solve import minimize
 from deq.solvers.base import Solver
 from deq.solvers.cg import CG
 from deq.solvers.lbfgs import LBFGS

@@ -3,25 +3,27 @@
 from __future__ import annotations
 
 import dataclasses
+import warnings
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from time import perf_counter
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch
 from torch import Tensor, nn
 
-from deq._cell.inference import refuse_inference
+from deq._cell.modes import refuse_inference
+from deq._core.checks import check_int
 from deq._core.state import walk
 from deq.backward.base import Backward
 from deq.backward.implicit import Implicit
 from deq.backward.jacobian_free import JacobianFree
 from deq.backward.phantom import Phantom
 from deq.backward.shine import SHINE
+from deq.backward.system import AdjointSystem
 from deq.diagnostics.report import Diagnosis, MethodResult
-from deq.diagnostics.spectrum import spectral_radius
+from deq.diagnostics.spectrum import radius_from_products
 from deq.layer import DEQ
-from deq.options import check_int
 from deq.solution import Solution
 from deq.solvers.adjoint_broyden import AdjointBroyden
 from deq.solvers.anderson import Anderson
@@ -47,10 +49,16 @@ def usual_methods(solver: Solver) -> list[Backward]:
     return [method for method in methods if solver.has_estimate or not method.needs_estimate]
 
 
-class _Call(NamedTuple):
-    cell: Callable[..., Any]
-    args: tuple[Any, ...]
-    solution: Solution
+@dataclasses.dataclass(frozen=True)
+class _RadiusProbe(Backward, abstract=True):
+    """A backward method that measures the spectral radius from the products it is offered."""
+
+    radii: list[Tensor]
+
+    def adjoint(self, v: Tensor, system: AdjointSystem) -> Tensor:
+        radii = radius_from_products(system.apply_transposed, v)
+        self.radii.append(system.problem.per_sample(radii))
+        return v
 
 
 def diagnose(
@@ -99,17 +107,15 @@ def diagnose(
     ]
     solvers.append(AdjointBroyden(max_steps=own.max_steps, tol=0))
     curves: dict[Solver, list[Tensor]] = {solver: [] for solver in solvers}
-    radii, residuals, stability = [], [], []
+    radii: list[Tensor] = []
+    residuals, stability = [], []
 
-    with _borrowed(model, layer) as calls:
+    with _borrowed(model, layer) as solutions:
         for seed, batch in enumerate(batches):
-            probe = _Probe(model, layer, calls, lambda batch=batch: loss(model, batch), seed)  # type: ignore[misc]
+            probe = _Probe(model, layer, solutions, lambda batch=batch: loss(model, batch), seed)  # type: ignore[misc]
             reference, _ = probe.gradient(own, exact)
-            residuals += [call.solution.report.residual for call in calls]
-            radii += [
-                spectral_radius(call.cell, call.solution.value, call.args, batched=layer.batched)
-                for call in calls
-            ]
+            residuals += [solution.report.residual for solution in solutions]
+            probe.gradient(own, _RadiusProbe(radii))
             stability.append(_cosine(probe.gradient(longer, exact)[0], reference))
             for result, (solver, method) in zip(results, pairs):
                 gradient, seconds = probe.gradient(solver, method)
@@ -117,11 +123,11 @@ def diagnose(
                 result.norm_ratios.append(float(gradient.norm() / reference.norm()))
                 result.seconds.append(seconds)
                 extra = method.steps - 1 if isinstance(method, Phantom) else 0
-                result.products = max(result.products, extra + calls[0].solution.report.products)
+                result.products = max(result.products, extra + solutions[0].report.products)
             for solver, curve in curves.items():
                 with torch.no_grad():
                     probe.run(solver, JacobianFree())
-                curve += [c.solution.trace.reshape(len(c.solution.trace), -1) for c in calls]
+                curve += [s.trace.reshape(len(s.trace), -1) for s in solutions]
     if not radii:
         raise ValueError("batches is empty")
     return Diagnosis(
@@ -142,26 +148,24 @@ def _only_layer(model: nn.Module) -> DEQ:
 
 
 @contextmanager
-def _borrowed(model: nn.Module, layer: DEQ) -> Iterator[list[_Call]]:
+def _borrowed(model: nn.Module, layer: DEQ) -> Iterator[list[Solution]]:
     """Record the layer's solves, and put everything back afterwards."""
-    calls: list[_Call] = []
+    solutions: list[Solution] = []
     settings = {name: getattr(layer, name) for name in ("solver", "backward", "strict")}
     settings |= {"eval_steps": layer.eval_steps, "jitter": layer.jitter}
     buffers = [(buffer, buffer.clone()) for buffer in model.buffers()]
 
-    def solve(*args: Any, **kwargs: Any) -> Solution:
-        solution = type(layer).solve(layer, *args, **kwargs)
-        own = ("z0", "outer_loss", "strict", "iterates", "first")
-        cell = layer._bound({key: value for key, value in kwargs.items() if key not in own}, None)
-        calls.append(_Call(cell, args, solution))
-        return solution
-
-    vars(layer).update(solve=solve, strict=False, eval_steps=None, jitter=0)
+    layer.strict, layer.eval_steps, layer.jitter = False, None, 0
     try:
-        with torch.random.fork_rng(devices={p.device for p in model.parameters() if p.is_cuda}):
-            yield calls
+        with (
+            layer.register_solution_hook(lambda _, solution: solutions.append(solution)),
+            torch.random.fork_rng(devices={p.device for p in model.parameters() if p.is_cuda}),
+            warnings.catch_warnings(),
+        ):
+            # Trying methods that may fail is the point, and the report says which did.
+            warnings.filterwarnings("ignore", category=RuntimeWarning, module="deq")
+            yield solutions
     finally:
-        del vars(layer)["solve"]
         vars(layer).update(settings)
         with torch.no_grad():
             for buffer, saved in buffers:
@@ -174,17 +178,17 @@ class _Probe:
 
     model: nn.Module
     layer: DEQ
-    calls: list[_Call]
+    solutions: list[Solution]
     loss: Callable[[], Tensor]
     seed: int
     parameters: list[Tensor] = dataclasses.field(default_factory=list)
 
     def run(self, solver: Solver, backward: Backward) -> Tensor:
         self.layer.solver, self.layer.backward = solver, backward
-        self.calls.clear()
+        self.solutions.clear()
         torch.manual_seed(self.seed)
         loss = self.loss()
-        if not self.calls:
+        if not self.solutions:
             raise ValueError("loss did not make the DEQ layer solve")
         return loss
 
@@ -202,7 +206,7 @@ class _Probe:
 
     def _upstream(self, solver: Solver) -> list[Tensor]:
         self.run(dataclasses.replace(solver, max_steps=0), JacobianFree())
-        total = sum(z.sum().real for call in self.calls for _, z in walk(call.solution.value))
+        total = sum(z.sum().real for solution in self.solutions for _, z in walk(solution.value))
         trainable = [parameter for parameter in self.model.parameters() if parameter.requires_grad]
         if not isinstance(total, Tensor) or not total.requires_grad or not trainable:
             raise ValueError("the layer's output depends on no trainable parameter of model")

@@ -3,18 +3,17 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from contextlib import ExitStack
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from deq._cell.call import SteadyCell, full_precision
-from deq._cell.inference import outside_inference
-from deq._core.problems import CellProblem, FixedPointProblem, MinimumProblem
+from deq._cell.equations import FixedPointProblem, MinimumProblem
+from deq._cell.opening import open_cell
+from deq._cell.problem import CellProblem
+from deq._core.checks import check_int
 from deq._core.rows import Operator, norm, unit
 from deq._core.state import Layout
-from deq.options import check_int
 from deq.solvers._buffer import VectorBuffer
 
 
@@ -43,10 +42,19 @@ def spectral_radius(
         tensor([0.7000])
     """
     problem, hessenberg = _project(FixedPointProblem, f, z, args, steps, batched)
-    square = hessenberg[:, :-1]
+    return problem.per_sample(_largest_eigenvalue(hessenberg))
+
+
+def radius_from_products(transposed: Operator, like: Tensor, steps: int = 30) -> Tensor:
+    """`spectral_radius` for each row of `like`, given the product with `Aᵀ = I − Jᵀ`."""
+    return _largest_eigenvalue(_arnoldi(lambda v: v - transposed(v), _random_like(like), steps))
+
+
+def _largest_eigenvalue(hessenberg: Tensor) -> Tensor:
+    square = hessenberg[:, :-1].cpu().double()
     finite = square.isfinite().all(dim=(1, 2))
     radius = torch.linalg.eigvals(square.nan_to_num(0, 0, 0)).abs().amax(dim=1)
-    return problem.per_sample(torch.where(finite, radius, torch.nan).to(problem.layout.dtype))
+    return torch.where(finite, radius, torch.nan).to(hessenberg)
 
 
 def spectrum_bounds(
@@ -69,7 +77,7 @@ def spectrum_bounds(
     if not hessenberg.isfinite().all():
         raise ValueError("the objective's Hessian is not finite at z")
     lowest, highest = torch.inf, 0.0
-    for matrix in hessenberg:
+    for matrix in hessenberg.cpu().double():
         # Where the Krylov space ran out, the remaining rows are empty.
         size = 1 + int(matrix.diagonal(-1)[:-1].count_nonzero())
         values, vectors = torch.linalg.eigh(matrix[:size, :size])
@@ -102,9 +110,8 @@ def nonlinear_radius(
     """
     check_int("steps", steps, 1)
     layout = Layout(z, batched, "z")
-    cell = SteadyCell(f, tuple(args), layout.device)
     image = _random_like(layout.flatten(z))
-    with cell.hold(traceless=True):
+    with open_cell(f, z, args, isolated=True) as (cell, _):
         for _ in range(steps):
             image = layout.flatten(cell(layout.unflatten(unit(image))), "the result of f")
     return norm(image) if batched else norm(image)[0]
@@ -127,13 +134,10 @@ def _project(
 ) -> tuple[CellProblem, Tensor]:
     """The Hessenberg matrix of the cell's `Jᵀ`, or of the objective's Hessian."""
     check_int("steps", steps, 1)
-    with ExitStack() as stack:
-        (z, args), copies = stack.enter_context(outside_inference((z, tuple(args))))
-        cell = SteadyCell(f, tuple(args), Layout(z, False, "z").device, kind.function, copies)
-        stack.enter_context(cell.hold(traceless=True))
-        stack.enter_context(full_precision(cell.device))
+    Layout(z, False, "z")
+    with open_cell(f, z, args, kind.function, isolated=True) as (cell, z):
         problem = kind(cell, z, batched)
-        point, transposed = problem.linearize(problem.start(z).z)
+        point, transposed = problem.linearize(problem.start().z)
         if kind is MinimumProblem:
             return problem, _arnoldi(transposed, _random_like(point.z), steps)
         return problem, _arnoldi(lambda v: v - transposed(v), _random_like(point.z), steps)
@@ -143,7 +147,7 @@ def _arnoldi(apply: Operator, start: Tensor, steps: int) -> Tensor:
     steps = min(steps, start.shape[1])
     basis = VectorBuffer(start, steps + 1)
     basis.put(0, unit(start))
-    hessenberg = start.new_zeros((len(start), steps + 1, steps), dtype=basis.small)
+    hessenberg = start.new_zeros((len(start), steps + 1, steps))
     for k in range(steps):
         hessenberg[:, : k + 2, k] = basis.orthonormalize(k + 1, apply(basis[k]))
     return hessenberg

@@ -2,18 +2,20 @@
 
 from __future__ import annotations
 
+import dataclasses
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
+from deq._core.checks import check_int
 from deq.backward.base import Backward
 from deq.backward.shine import SHINE
 from deq.layer import DEQ
 from deq.models.cell import MultiscaleCell
 from deq.models.config import MDEQConfig
 from deq.models.head import Neck, stem
-from deq.options import check_int, parse
+from deq.options import parse
 from deq.solution import Solution
 from deq.solvers.base import Solver
 from deq.solvers.broyden import Broyden
@@ -110,7 +112,11 @@ class MDEQ(nn.Module):
         """Find the equilibrium. `options` are those of `DEQ.solve`."""
         if z0 is None:
             z0, options["first"] = self.initial_state(injection), self._first_call
-        return self.deq.solve(injection, z0=z0, **options)
+        # As a module call, so that the layer's forward hooks run and may replace the value.
+        solutions: list[Solution] = []
+        value = self.deq(injection, z0=z0, _solutions=solutions, **options)
+        (solution,) = solutions
+        return solution if value is solution.value else dataclasses.replace(solution, value=value)
 
     def unroll(self, injection: Tensor, steps: int) -> State:
         """Apply the cell `steps` times from zero."""

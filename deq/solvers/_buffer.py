@@ -6,12 +6,16 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from deq import _compat
+from deq._core.problem import Problem
 from deq._core.rows import divide, norm, select
 
+Count = int | Tensor
+"""A number of steps. It is a tensor of one element where one compiled step serves all steps."""
 
-def precise(like: Tensor) -> torch.dtype:
-    """The dtype for the small matrices that go with a history."""
-    return torch.float32 if like.device.type == "mps" else torch.float64
+
+def first_count(problem: Problem, like: Tensor) -> Count:
+    return like.new_zeros(1, dtype=torch.long) if problem._static else 0
 
 
 def grow(matrix: Tensor, size: int) -> Tensor:
@@ -25,61 +29,67 @@ def matvec(matrix: Tensor, vector: Tensor) -> Tensor:
     return (matrix @ vector[:, :, None])[:, :, 0]
 
 
+def may_write() -> bool:
+    """Whether a solver may write into its buffers. Autograd can't follow that, so not while it
+    differentiates the steps."""
+    return not (torch.is_grad_enabled() or _compat.in_transform())
+
+
 class VectorBuffer:
-    """Up to `capacity` vectors for each sample, in one preallocated buffer.
+    """Up to `capacity` vectors for each sample. If `zeroed`, all slots count as used from the
+    start, so that every product has the same shape."""
 
-    While gradients are on (`Unrolled`), vectors go to a list instead: autograd can't follow
-    writes into a buffer that it has already read.
-    """
+    def __init__(self, like: Tensor, capacity: int, zeroed: bool = False) -> None:
+        self.capacity, self.used = capacity, capacity if zeroed else 0
+        self._in_place = may_write()
+        # With the slot first, each new vector is one contiguous write.
+        shape = (capacity if self._in_place or zeroed else 0, *like.shape)
+        blank = zeroed or torch.compiler.is_compiling()
+        self.data = like.new_zeros(shape) if blank else like.new_empty(shape)
 
-    def __init__(self, like: Tensor, capacity: int) -> None:
-        self.capacity = capacity
-        self.used = 0
-        self.small = precise(like)
-        self._rows: list[Tensor] = []
-        self._buffer = None
-        if not torch.is_grad_enabled():
-            # With the slot first, each new vector is one contiguous write.
-            self._buffer = like.new_empty((capacity, *like.shape))
+    def __getitem__(self, slot: Count) -> Tensor:
+        return self.data.index_select(0, slot)[0] if isinstance(slot, Tensor) else self.data[slot]
 
-    def __getitem__(self, slot: int) -> Tensor:
-        return self._rows[slot] if self._buffer is None else self._buffer[slot]
-
-    def put(self, slot: int, vector: Tensor, mask: Tensor | None = None) -> None:
+    def put(self, slot: Count, vector: Tensor, mask: Tensor | None = None) -> None:
         """Store `vector`. Samples outside `mask` keep what they had there, or zeros."""
+        if isinstance(slot, Tensor):
+            vector = vector if mask is None else select(mask, vector, self[slot])
+            self.data.index_copy_(0, slot, vector[None])
+            return
+        old = self.data[slot] if slot < self.used else None
         if mask is not None:
-            vector = select(mask, vector, self[slot] if slot < self.used else 0.0)
-        if self._buffer is None:
-            self._rows[slot : slot + 1] = [vector]
+            vector = select(mask, vector, 0.0 if old is None else old)
+        if self._in_place:
+            (self.data[slot] if old is None else old).copy_(vector)
         else:
-            self._buffer[slot] = vector
+            self.data = torch.cat([self.data[:slot], vector[None], self.data[slot + 1 :]])
         self.used = max(self.used, slot + 1)
 
-    def put_combination(
-        self, slot: int, weights: Tensor, base: Tensor, mask: Tensor | None = None
-    ) -> None:
-        """`put(slot, combine(weights, base), mask)`, without the copy where possible."""
-        if self._buffer is None or mask is not None or torch.compiler.is_exporting():
-            self.put(slot, self.combine(weights, base), mask)
-            return
-        rows = self._first(weights.shape[1])
-        out = self._buffer[slot].unsqueeze(1)
-        torch.baddbmm(base[:, None], weights.to(base.dtype)[:, None], rows, out=out)
-        self.used = max(self.used, slot + 1)
+    def clear(self, mask: Tensor) -> None:
+        """Zero all the vectors of the samples in `mask`."""
+        if self._in_place:
+            self.data[: self.used].masked_fill_(mask[:, None], 0)
+        else:
+            self.data = self.data.masked_fill(mask[:, None], 0)
 
     def dots(self, vector: Tensor, count: int | None = None) -> Tensor:
         """The products of the first `count` vectors with `vector`, `(batch, count)`."""
         rows = self._first(self.used if count is None else count)
+        if _fuses():
+            return (rows * vector).sum(2).T
         # Row times matrix: the other way round is four times slower on a CPU.
-        return torch.bmm(vector[:, None], rows.mT)[:, 0].to(self.small)
+        return torch.bmm(vector.unsqueeze(1), rows.permute(1, 2, 0)).squeeze(1)
 
     def combine(self, weights: Tensor, base: Tensor | None = None) -> Tensor:
         """`base` plus the sum of the first vectors, each times its weight."""
         rows = self._first(weights.shape[1])
-        weights = weights.to(rows.dtype)[:, None]
+        if _fuses():
+            total = (rows * weights.T[:, :, None]).sum(0)
+            return total if base is None else base + total
+        weights, rows = weights.unsqueeze(1), rows.transpose(0, 1)
         if base is None:
-            return torch.bmm(weights, rows)[:, 0]
-        return torch.baddbmm(base[:, None], weights, rows)[:, 0]
+            return torch.bmm(weights, rows).squeeze(1)
+        return torch.baddbmm(base.unsqueeze(1), weights, rows).squeeze(1)
 
     def orthonormalize(self, slot: int, vector: Tensor) -> Tensor:
         """Store the unit part of `vector` that is orthogonal to the slots before, or zero if only
@@ -91,10 +101,13 @@ class VectorBuffer:
         vector = self.combine(-correction, vector)
         length = norm(vector)
         self.put(slot, vector * divide(1.0, length, length > noise)[:, None])
-        length = torch.where(length > noise, length, 0).to(self.small)
+        length = torch.where(length > noise, length, 0)
         return torch.cat([coordinates + correction, length[:, None]], dim=1)
 
     def _first(self, count: int) -> Tensor:
-        if self._buffer is None:
-            return torch.stack(self._rows[:count], dim=1)
-        return self._buffer[:count].transpose(0, 1)
+        return self.data if count == self.data.shape[0] else self.data[:count]
+
+
+def _fuses() -> bool:
+    """A compiler fuses a product and a sum with their neighbours, but not a `bmm`."""
+    return torch.compiler.is_compiling() and not torch.compiler.is_exporting()

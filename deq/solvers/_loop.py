@@ -1,30 +1,104 @@
-"""The one iteration loop: stopping, best iterates and statistics."""
+"""The one iteration loop: stopping, and each sample's best iterate."""
 
 from __future__ import annotations
 
-from collections.abc import Collection
-from dataclasses import dataclass
-from typing import Any
+from collections.abc import Callable, Collection
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from deq._core.problems import Point, Problem
-from deq._core.rows import select
+from deq._core.host import largest, surely
+from deq._core.problem import Point, Problem
+from deq.solvers._pace import Pace, at_rounding_floor
 from deq.solvers.base import Solver
+
+
+class Best(NamedTuple):
+    """Each sample's result so far."""
+
+    z: Tensor
+    residual: Tensor
+    objective: Tensor | None
+
+
+class Progress(NamedTuple):
+    """All that one step hands to the next."""
+
+    point: Point
+    state: Any
+    residual: Tensor
+    best: Best
+    active: Tensor
+    excess: Tensor | None
+    """With a tolerance: the residual as a multiple of it, frozen once the sample has stopped."""
 
 
 @dataclass(eq=False)
 class Run:
-    """The outcome of `iterate`, in flat form."""
+    """A finished loop. The lists have an entry for the start and one for each step."""
 
-    z: Tensor
-    converged: Tensor
-    residual: Tensor
-    steps: Tensor
-    trace: Tensor
-    state: Any
-    iterates: dict[int, Tensor]
+    last: Progress
+    usable: Tensor
+    """Where the start was finite."""
+    residuals: list[Tensor]
+    norms: list[Tensor]
+    scales: list[Tensor]
+    stepped: list[Tensor] = field(default_factory=list)
+    iterates: dict[int, Tensor] = field(default_factory=dict)
+    floored: Tensor | None = None
+    stuck: Tensor | None = None
+
+    @property
+    def z(self) -> Tensor:
+        """The result. A sample that began as NaN ends so, not as its harmless-looking start."""
+        z = self.last.best.z
+        return z if surely(self.usable) else z * torch.where(self.usable, 1.0, torch.nan)[:, None]
+
+    @property
+    def converged(self) -> Tensor:
+        last = self.last
+        return self.usable & (last.best.residual == 0 if last.excess is None else last.excess <= 1)
+
+
+def advance(solver: Solver, problem: Problem, before: Progress) -> Progress:
+    """One step. It is all tensor operations, so a compiler can take it whole."""
+    active, best, excess = before.active, before.best, before.excess
+    point, state = solver.step(problem, before.point, before.state, active)
+    residual = problem.reported(point)
+    better = residual < best.residual if solver.keep_best else point.norm < torch.inf
+    doubts = None
+    if best.objective is not None and point.objective is not None:
+        # A small gradient isn't enough for a minimum: it may mark a maximum or a plateau.
+        slack = objective_slack(best.objective)
+        doubts = ~(point.objective <= best.objective + 1e3 * slack)
+        if solver.keep_best:
+            tied = better & (point.objective <= best.objective + slack)
+            better = tied | (point.objective < best.objective - slack)
+        better = better & point.objective.isfinite() & residual.isfinite()
+    if excess is not None:
+        tol = solver.tolerance(point.z.dtype)
+        latest = _excess(point, tol, solver.atol)
+        far = problem._doubts(before.point, point, tol, solver.atol)
+        for mask in (doubts, far):
+            latest = latest if mask is None else torch.where(mask, latest.clamp(min=2), latest)
+        if solver.atol or doubts is not None or far is not None:
+            better = better | (latest <= 1)
+        excess = latest if surely(active) else torch.where(active, latest, excess)
+    if excess is not None or best.objective is not None:
+        better = better & active
+    if surely(better):
+        best = Best(point.z, residual, point.objective)
+    else:
+        objective = best.objective
+        if objective is not None and point.objective is not None:
+            objective = torch.where(better, point.objective, objective)
+        z = torch.where(better.unsqueeze(1), point.z, best.z)
+        best = Best(z, torch.where(better, residual, best.residual), objective)
+    if excess is not None:
+        active = excess > 1 if best.objective is None else active & (excess > 1)
+    return Progress(point, state, residual, best, active, excess)
 
 
 def iterate(
@@ -32,62 +106,70 @@ def iterate(
     problem: Problem,
     point: Point,
     keep: Collection[int] = (),
-    extrapolate: bool = False,
+    step: Callable[[Solver, Problem, Progress], Progress] = advance,
 ) -> Run:
-    """Step from `point` until every sample has converged, failed or used its budget.
+    """Step from `point` until every sample has stopped, or the budget is used up.
 
-    `keep` names the steps whose iterates are wanted. With `extrapolate`, samples that were still
-    improving take one more step, which is not evaluated and so costs nothing.
+    `keep` names the steps whose iterates are wanted.
     """
-    tol = solver.tolerance(point.z.dtype)
-    state = solver.init(problem, point)
-    z, residual, objective = point.z, problem.reported(point), point.objective
-    usable = _finite(point)
-    converged = usable & (point.norm <= solver.atol + tol * point.scale)
-    active = improved = usable & ~converged
-    steps = torch.zeros_like(residual, dtype=torch.long)
-    trace, iterates = [residual], {}
+    now, usable = _begin(solver, problem, point)
+    run = Run(now, usable, [now.residual], [point.norm], [point.scale])
     # An exported graph takes every step; samples that have stopped sit them out.
-    checks = solver.stops_early and not torch.compiler.is_exporting()
+    waits = solver.stops_early and not torch.compiler.is_compiling()
+    pace = Pace(solver, problem, point.z.dtype) if waits else None
+    del point
 
-    for k in range(1, solver.max_steps + 1):
-        if checks and not active.any():  # the step's one wait for the device
-            break
-        point, state = solver.step(problem, point, state, active)
-        steps = steps + active
-        reported = problem.reported(point)
-        trace.append(torch.where(active, reported, trace[-1]))
-        active = active & _finite(point)
-        done = active & (point.norm <= solver.atol + tol * point.scale)
-        better = done | (reported < residual)
-        if objective is not None and point.objective is not None:
-            # A small gradient isn't enough for a minimum: it may mark a maximum or a plateau.
-            slack = objective_slack(objective)
-            done = done & (point.objective <= objective + 1e3 * slack)
-            tied = (point.objective <= objective + slack) & (reported < residual)
-            better = done | tied | (point.objective < objective - slack)
-        improved = active & better if solver.keep_best else active
-        z, residual = select(improved, point.z, z), torch.where(improved, reported, residual)
-        if objective is not None and point.objective is not None:
-            objective = torch.where(improved, point.objective, objective)
+    while (k := len(run.stepped) + 1) <= solver.max_steps:
+        likely_last = k == solver.max_steps
+        if pace is not None:
+            assert now.excess is not None
+            worst = largest(now.excess.where(now.active, 0), problem._groups)  # the one wait
+            if not worst:
+                break
+            if pace.has_stalled(worst, steps_left=solver.max_steps - k):
+                floored = now.active & at_rounding_floor(problem, now.point)
+                run.floored = floored if run.floored is None else run.floored | floored
+                now = now._replace(active=now.active & ~floored)
+                continue
+            likely_last = likely_last or (pace.is_nearly_done() and not problem._static)
+        problem._expect_last(likely_last)
+        run.stepped.append(now.active)
+        run.last = now = step(solver, problem, now)
+        problem._expect_last(False)
+        run.residuals.append(now.residual)
+        run.norms.append(now.point.norm)
+        run.scales.append(now.point.scale)
         if k in keep:
-            iterates[k] = select(active, point.z, z).detach()
-        converged, active = converged | done, active & ~done
-        if (stuck := solver.gave_up(state)) is not None:
-            active = active & ~stuck
+            taken = run.stepped[-1] & now.point.norm.isfinite()
+            run.iterates[k] = torch.where(taken[:, None], now.point.z, now.best.z).detach()
+        if (stuck := solver.gave_up(now.state)) is not None:
+            stuck = stuck & now.active
+            run.stuck = stuck if run.stuck is None else run.stuck | stuck
+        for stopped in (run.stuck, run.floored):
+            now = now if stopped is None else now._replace(active=now.active & ~stopped)
+    run.last = now
+    return run
 
-    if extrapolate:
-        z = select(active & improved, solver.propose(problem, point, state, active), z)
-    # Without this, a sample with a NaN input would return its harmless-looking start.
-    z = z * torch.where(usable, 1.0, torch.nan)[:, None]
-    return Run(z, converged, residual, steps, torch.stack(trace), state, iterates)
+
+def _begin(solver: Solver, problem: Problem, point: Point) -> tuple[Progress, Tensor]:
+    total = point.norm + point.scale
+    usable = (total if point.objective is None else total + point.objective.abs()) < torch.inf
+    residual, active, excess = problem.reported(point), usable, None
+    if solver.stops_early:
+        excess = _excess(point, solver.tolerance(point.z.dtype), solver.atol)
+        excess = excess if surely(usable) else excess.where(usable, torch.nan)
+        active = excess > 1
+    best = Best(point.z, residual, point.objective)
+    if problem._static:  # a step that is compiled for shared tensors would be compiled again
+        best = Best(point.z.clone(), residual.clone(), None)
+    return Progress(point, solver.init(problem, point), residual, best, active, excess), usable
+
+
+def _excess(point: Point, tol: float, atol: float) -> Tensor:
+    allowed = point.scale * tol + atol if atol else point.scale * tol
+    return point.norm / allowed.clamp(min=torch.finfo(allowed.dtype).tiny)
 
 
 def objective_slack(objective: Tensor) -> Tensor:
     """The change in an objective that rounding alone can explain."""
     return 16 * torch.finfo(objective.dtype).eps * objective.abs()
-
-
-def _finite(point: Point) -> Tensor:
-    finite = point.norm.isfinite() & point.scale.isfinite()
-    return finite if point.objective is None else finite & point.objective.isfinite()

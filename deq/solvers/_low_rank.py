@@ -19,8 +19,7 @@ class LowRankEstimate:
     def make_room(self, terms: int, active: Tensor) -> None:
         """Go back to `H = M` for the `active` samples unless `terms` more fit."""
         if self._count + terms > self._left.capacity:
-            for slot in range(self._left.used):
-                self._left.put(slot, self._left[slot] * 0, active)
+            self._left.clear(active)
             self._count = 0
 
     def add(self, a: Tensor, b: Tensor, mask: Tensor) -> None:

@@ -7,9 +7,10 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from deq._core.problems import Point, Problem
-from deq._core.rows import Operator, divide, dot, norm, select, unit
-from deq.options import check_int
+from deq._core.checks import check_int
+from deq._core.problem import Point, Problem
+from deq._core.rows import Operator, divide, dot, norm, unit
+from deq.solvers._damping import Length, back_off, is_finite, moved
 from deq.solvers._low_rank import LowRankEstimate
 from deq.solvers.base import Solver
 
@@ -18,6 +19,7 @@ class AdjointEstimate(LowRankEstimate):
     """The estimate of `AdjointBroyden`."""
 
     steps = 0
+    length: Length = None
 
     def update(self, sigma: Tensor, transposed: Operator, active: Tensor) -> None:
         """Make `Hᵀ Aᵀσ = σ` hold, where `transposed` multiplies by `Aᵀ`."""
@@ -73,12 +75,14 @@ class AdjointBroyden(Solver):
     def propose(
         self, problem: Problem, point: Point, state: AdjointEstimate, active: Tensor
     ) -> Tensor:
-        return select(active, point.z + state.apply(point.r), point.z)
+        return moved(point.z, state.apply(point.r), state.length, active)
 
     def step(
         self, problem: Problem, point: Point, state: AdjointEstimate, active: Tensor
     ) -> tuple[Point, AdjointEstimate]:
-        point, transposed = problem.linearize(self.propose(problem, point, state, active))
+        trial, transposed = problem.linearize(self.propose(problem, point, state, active))
+        accepted = is_finite(trial)
+        point, state.length = back_off(point, trial, accepted, state.length)
         state.steps += 1
         opa = (
             self.opa_every is not None
@@ -86,6 +90,7 @@ class AdjointBroyden(Solver):
             and (state.steps % self.opa_every == 0 or state.steps == self.max_steps)
         )
         state.make_room(1 + opa, active)
+        active = active & accepted
         state.update(point.r, transposed, active & point.informative)
         if opa:
             state.update(

@@ -8,8 +8,9 @@ from typing import Any, ClassVar, Protocol
 import torch
 from torch import Tensor
 
-from deq._core.problems import Point, Problem
-from deq.options import Option, check_int, check_number
+from deq._core.checks import check_int, check_number
+from deq._core.problem import Point, Problem
+from deq.options import Option
 
 
 class Estimate(Protocol):
@@ -32,7 +33,8 @@ class Solver(Option, abstract=True):
 
     Args:
         max_steps: The most steps to take.
-        tol: Relative tolerance. `None` means 1e-5 in float32 and 1e-10 in float64. With `tol=0`
+        tol: Relative tolerance. `None` means 1e-5 in float32 and 1e-10 in float64, or the
+            rounding error of a cell that can't reach that. With `tol=0`
             and `atol=0` the solve takes all its steps and never waits for the device.
         atol: Absolute tolerance.
         keep_best: Return each sample's best iterate rather than its last.
@@ -47,6 +49,12 @@ class Solver(Option, abstract=True):
     """The kinds of problem: any of `fixed_point`, `root_find`, `minimize` and `linear`."""
     has_estimate: ClassVar[bool] = False
     """Whether the state that `step` returns is an `Estimate`, which `SHINE` can reuse."""
+    _compiles: ClassVar[bool] = False
+    """Whether a step is one evaluation and a state of fixed shape, so that it can be compiled."""
+
+    def __init_subclass__(cls, *, abstract: bool = False) -> None:
+        super().__init_subclass__(abstract=abstract)
+        cls._compiles = vars(cls).get("_compiles", False)  # a subclass may have another step
 
     def __post_init__(self) -> None:
         super().__post_init__()

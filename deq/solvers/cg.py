@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
-from deq._core.problems import Point, Problem
+from deq._core.problem import Point, Problem
 from deq._core.rows import divide, dot, norm, select
 from deq.solvers._linear import LinearProblem
 from deq.solvers.base import Solver

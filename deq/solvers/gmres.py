@@ -8,9 +8,9 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from deq._core.problems import Point, Problem
+from deq._core.checks import check_int
+from deq._core.problem import Point, Problem
 from deq._core.rows import divide, norm, unit
-from deq.options import check_int
 from deq.solvers._buffer import VectorBuffer, grow, matvec
 from deq.solvers._linear import LinearProblem
 from deq.solvers.base import Solver
@@ -26,7 +26,7 @@ class _Arnoldi:
     def restart(self, point: Point) -> None:
         self.origin, self.size = point, 0
         self.basis.put(0, unit(point.r))
-        self._rotation = torch.ones_like(point.norm, dtype=self.basis.small)[:, None, None]
+        self._rotation = torch.ones_like(point.norm)[:, None, None]
         self._triangle = self._rotation[:, :0, :0]
 
     def extend(self, w: Tensor) -> None:

@@ -22,7 +22,7 @@ class BFGSEstimate:
 
     def __init__(self, like: Tensor, memory: int, scale: float | None) -> None:
         self._s, self._y = VectorBuffer(like, memory), VectorBuffer(like, memory)
-        self._triangle = like.new_zeros((len(like), 0, 0), dtype=self._s.small)
+        self._triangle = like.new_zeros((len(like), 0, 0))
         self._count = 0
         self._fixed = scale is not None
         self.scale = like.new_full((len(like),), scale or 1.0)

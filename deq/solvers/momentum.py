@@ -10,9 +10,9 @@ from typing import Any
 
 from torch import Tensor
 
-from deq._core.problems import Point, Problem
+from deq._core.checks import check_number
+from deq._core.problem import Point, Problem
 from deq._core.rows import select
-from deq.options import check_number
 from deq.solvers.base import Solver
 
 

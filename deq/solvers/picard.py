@@ -4,12 +4,11 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
-import torch
 from torch import Tensor
 
-from deq._core.problems import Point, Problem
-from deq._core.rows import select
-from deq.options import check_number
+from deq._core.checks import check_number
+from deq._core.problem import Point, Problem
+from deq.solvers._damping import Length, back_off, full_length, is_finite, moved
 from deq.solvers.base import Solver
 
 
@@ -30,15 +29,21 @@ class Picard(Solver):
 
     damping: float = 1.0
 
+    _compiles = True
+
     def __post_init__(self) -> None:
         super().__post_init__()
         check_number("damping", self.damping)
 
-    def propose(self, problem: Problem, point: Point, state: None, active: Tensor) -> Tensor:
-        moved = torch.add(point.z, problem.precondition(point.r), alpha=self.damping)
-        return select(active, moved, point.z)
+    def init(self, problem: Problem, point: Point) -> Length:
+        return full_length(problem, point)
+
+    def propose(self, problem: Problem, point: Point, state: Length, active: Tensor) -> Tensor:
+        r = problem.precondition(point.r)
+        return moved(point.z, r if self.damping == 1 else r * self.damping, state, active)
 
     def step(
-        self, problem: Problem, point: Point, state: None, active: Tensor
-    ) -> tuple[Point, None]:
-        return problem.evaluate(self.propose(problem, point, state, active)), None
+        self, problem: Problem, point: Point, state: Length, active: Tensor
+    ) -> tuple[Point, Length]:
+        trial = problem.evaluate(self.propose(problem, point, state, active))
+        return back_off(point, trial, is_finite(trial), state)

@@ -8,9 +8,10 @@ from typing import Literal, Protocol
 import torch
 from torch import Tensor
 
-from deq._core.problems import MinimumProblem, Point, Problem
+from deq._cell.equations import MinimumProblem
+from deq._core.checks import check_int, check_number
+from deq._core.problem import Point, Problem
 from deq._core.rows import divide, dot, norm, select, unit
-from deq.options import check_int, check_number
 from deq.solvers._wolfe import WolfeSearch, coarse
 from deq.solvers.base import Estimate, Solver
 
@@ -148,8 +149,8 @@ class QuasiNewton(Solver, abstract=True):
     def _add_outer_pair(
         self, problem: Problem, point: Point, estimate: SecantEstimate, size: Tensor, mask: Tensor
     ) -> None:
-        assert isinstance(problem, MinimumProblem)
         if self.opa_direction == "hyperparameter":
+            assert isinstance(problem, MinimumProblem)
             d = problem.hyperparameter_direction(point.z)
         elif problem.has_outer_loss:
             d = problem.outer_gradient(point.z)

@@ -17,9 +17,9 @@ from typing import Any, NamedTuple
 
 from torch import Tensor
 
-from deq._core.problems import Point, Problem
+from deq._core.checks import check_number
+from deq._core.problem import Point, Problem
 from deq._core.rows import select
-from deq.options import check_number
 from deq.solvers.base import Solver
 from deq.solvers.momentum import check_bounds, gegenbauer_ratio, gegenbauer_steps, polyak
 

@@ -17,7 +17,7 @@ from deq.backward.base import Backward
 from deq.models.checkpoint import backward_of, override_solver, read_checkpoint
 from deq.models.recipes import read_recipe, recipes
 from deq.options import nearest, parse, short_repr
-from deq.solve import check_pairing
+from deq._request import check_pairing
 from deq.solvers.base import Solver
 from deq.training.config import SECTIONS, Config, flatten
 

@@ -85,10 +85,3 @@ def test_a_warm_started_backward_solve_is_done_at_once():
 def test_cg_on_an_unsymmetric_system_warns():
     with pytest.warns(RuntimeWarning, match="not symmetric"):
         adjoint(deq.Implicit(deq.CG()), rate=1.6)
-
-
-def test_samples_that_interact_warn():
-    x = inputs()
-    z = deq.DEQ(lambda z, x: 0.8 * z.roll(1, 0) + x, deq.Picard())(x)
-    with pytest.warns(RuntimeWarning, match="batched=False"):
-        (z * torch.tensor([[1], [100], [1e4]])).square().sum().backward()

@@ -8,6 +8,7 @@ import weakref
 import pytest
 import torch
 from torch import nn
+from torch.multiprocessing.reductions import StorageWeakRef
 from torch.testing import assert_close
 from torch.utils.checkpoint import checkpoint
 
@@ -114,16 +115,9 @@ def test_functional_hessian_products():
 
 
 @pytest.mark.filterwarnings("ignore:.*torch.jit")
-def test_unsupported_transforms_raise():
-    layer, x = deq.DEQ(Contraction()), inputs().detach()
-    with pytest.raises(NotImplementedError, match=r"torch\.func"):
-        torch.func.grad(lambda x: layer(x).sum())(x)
-    with pytest.raises(NotImplementedError), torch.autograd.forward_ad.dual_level():
-        layer(torch.autograd.forward_ad.make_dual(x, x))
-    with pytest.raises(NotImplementedError, match="vectorize"):
-        torch.autograd.functional.jacobian(layer, x, vectorize=True)
+def test_jit_tracing_is_refused():
     with pytest.raises(NotImplementedError, match=r"torch\.export"):
-        torch.jit.trace(layer, x)
+        torch.jit.trace(deq.DEQ(Contraction()), inputs().detach())
 
 
 @pairings()
@@ -199,8 +193,8 @@ def test_memory_is_freed_without_the_garbage_collector(pairing, monkeypatch):
     histories, seen, cell = [], [], Contraction()
     original = VectorBuffer.__init__
 
-    def record(self, *args):
-        original(self, *args)
+    def record(self, *args, **keywords):
+        original(self, *args, **keywords)
         histories.append(weakref.ref(self))
 
     def f(z, x):
@@ -221,19 +215,24 @@ def test_memory_is_freed_without_the_garbage_collector(pairing, monkeypatch):
 
 
 @pairings()
-def test_saved_activations_do_not_grow_with_the_steps(pairing):
-    def saved(steps):
-        sizes = []
-        layer = pairing.with_solvers(max_steps=steps, tol=0).layer(Contraction())
-        with torch.autograd.graph.saved_tensors_hooks(
-            lambda t: sizes.append(t.numel()) or t.detach(), lambda t: t
-        ):
-            layer(inputs())
-        return sum(sizes)
+def test_live_activations_do_not_grow_with_the_steps(pairing):
+    """Counts the cell's own outputs, which stay alive for as long as any graph has saved them."""
 
-    few, many = saved(10), saved(100)
-    assert few > 0
-    assert many > 5 * few if isinstance(pairing.backward, deq.Unrolled) else many == few
+    def most_alive(steps):
+        cell, outputs, counts = Contraction(), [], []
+
+        def f(z, x):
+            counts.append(sum(not output.expired() for output in outputs))
+            hidden = cell(z, x)
+            outputs.append(StorageWeakRef(hidden.untyped_storage()))
+            return 1.0 * hidden
+
+        z = pairing.with_solvers(max_steps=steps, tol=0).layer(f)(inputs())
+        assert z.requires_grad
+        return max(*counts, sum(not output.expired() for output in outputs))
+
+    few, many = most_alive(8), most_alive(32)
+    assert many > 3 * few if isinstance(pairing.backward, deq.Unrolled) else many == few <= 5
 
 
 def test_memory_stays_flat_over_500_steps():

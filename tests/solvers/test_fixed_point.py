@@ -118,7 +118,7 @@ class Recorded(deq.Problem):
 
     def run(self, solver):
         with torch.no_grad():
-            return iterate(solver, self, self.evaluate(torch.zeros_like(self.x))).state
+            return iterate(solver, self, self.evaluate(torch.zeros_like(self.x))).last.state
 
 
 @given(seed=st.integers(0, 999), steps=st.integers(1, 5))

@@ -1,0 +1,109 @@
+"""The modes of torch that a solve has to switch: autocast, inference and saved-tensor hooks."""
+
+from __future__ import annotations
+
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.overrides import TorchFunctionMode
+
+from deq import _compat
+from deq._core.state import tree_map
+
+
+def autocast_dtype(device: torch.device) -> torch.dtype | None:
+    """The dtype that autocast lowers to, if it is on."""
+    if device.type != "meta" and torch.is_autocast_enabled(device.type):
+        return torch.get_autocast_dtype(device.type)
+    return None
+
+
+def full_precision(device: torch.device) -> AbstractContextManager[Any]:
+    """Switch autocast off, for the solver's own algebra."""
+    if autocast_dtype(device) is None:
+        return nullcontext()
+    return torch.autocast(device.type, enabled=False)
+
+
+def own_graph() -> AbstractContextManager[Any]:
+    """Keep what is saved for backward away from the caller's saved-tensor hooks."""
+    if torch.compiler.is_compiling() or _compat.pack_hook() is None:
+        return nullcontext()
+    return torch.autograd.graph.saved_tensors_hooks(Tensor.detach, lambda x: x)
+
+
+class SharedSetting:
+    """A context that changes the whole process, and so lasts while any thread is inside it."""
+
+    def __init__(self, make: Callable[[], AbstractContextManager[Any]]) -> None:
+        self._make, self._users = make, 0
+        self._lock, self._undo = threading.Lock(), ExitStack()
+
+    def __enter__(self) -> None:
+        with self._lock:
+            if not self._users:
+                self._undo.enter_context(self._make())
+            self._users += 1
+
+    def __exit__(self, *failure: Any) -> None:
+        with self._lock:
+            self._users -= 1
+            if not self._users:
+                self._undo.close()
+
+
+@contextmanager
+def _ordinary_attention() -> Iterator[None]:
+    before = torch.backends.mha.get_fastpath_enabled()
+    torch.backends.mha.set_fastpath_enabled(False)
+    try:
+        yield
+    finally:
+        torch.backends.mha.set_fastpath_enabled(before)
+
+
+ordinary_attention = SharedSetting(_ordinary_attention)
+"""Without gradients, torch's transformer layers take a fast path that reads masks differently.
+The solver would then find the solution of another function than the one that is differentiated."""
+
+
+class OrdinaryTensors(TorchFunctionMode):
+    """Hands each torch function ordinary copies of inference tensors, which autograd refuses to
+    save, however it came by them."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self._copies: dict[Tensor, Tensor] = {}
+
+    def ordinary(self, x: Any) -> Any:
+        """`x`, or if it is an inference tensor, its one copy."""
+        if not isinstance(x, Tensor) or not x.is_inference():
+            return x
+        if x not in self._copies:
+            self._copies[x] = x.clone()
+        return self._copies[x]
+
+    def __torch_function__(
+        self, func: Callable[..., Any], types: Any, args: Any = (), kwargs: Any = None
+    ) -> Any:
+        args, kwargs = tree_map(self.ordinary, (args, kwargs or {}))
+        return func(*args, **kwargs)
+
+
+def leave_inference_mode(stack: ExitStack) -> OrdinaryTensors | None:
+    """If inference mode is on, trade it for `no_grad` until `stack` closes."""
+    if not torch.is_inference_mode_enabled():
+        return None
+    stack.enter_context(torch.inference_mode(False))
+    stack.enter_context(torch.no_grad())
+    return OrdinaryTensors()
+
+
+def refuse_inference(name: str) -> None:
+    """Raise under inference mode, for work that needs gradients of the caller's own tensors."""
+    if torch.is_inference_mode_enabled():
+        raise RuntimeError(f"{name} needs gradients; call it outside torch.inference_mode")

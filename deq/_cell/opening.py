@@ -1,0 +1,57 @@
+"""The one way to get a cell that is ready to be called."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager
+from typing import Any
+
+import torch
+
+from deq import _compat
+from deq._cell.call import Cell, EagerCell
+from deq._cell.modes import full_precision, leave_inference_mode, own_graph
+from deq._cell.traced import TracedCell
+from deq._core.host import is_capturing
+from deq._core.state import device_of, tree_map
+
+
+@contextmanager
+def open_cell(
+    f: Callable[..., Any],
+    z: Any,
+    args: Sequence[Any] = (),
+    name: str = "f",
+    keywords: dict[str, Any] | None = None,
+    first: dict[str, Any] | None = None,
+    *,
+    isolated: bool = False,
+    solving: bool = True,
+) -> Iterator[tuple[Cell, Any]]:
+    """Yield `f` as a held `Cell`, and the state `z`. `isolated` is as in `Cell.hold`.
+
+    While `solving`, autocast applies to the cell alone. The cell may be differentiated, so
+    inference mode is left, and so is activation checkpointing, where each product would redo the
+    solve.
+    """
+    device, args = device_of(z), tuple(args)
+    if torch.compiler.is_compiling() or is_capturing(device):
+        traced = TracedCell(f, args, device, name, keywords, first)
+        if solving and traced.autocast is not None:
+            with torch.autocast(device.type, enabled=False):
+                yield traced, z
+        else:
+            yield traced, z
+        return
+    with ExitStack() as stack:
+        copies = leave_inference_mode(stack) if solving else None
+        if copies is not None:
+            z, args = tree_map(copies.ordinary, (z, args))
+        if solving and _compat.is_checkpointing():
+            stack.enter_context(own_graph())
+        cell = EagerCell(f, args, device, name, keywords, first)
+        cell.copies = copies
+        stack.enter_context(cell.hold(isolated))
+        if solving:
+            stack.enter_context(full_precision(device))
+        yield cell, z

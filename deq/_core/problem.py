@@ -1,0 +1,104 @@
+"""Fixed points, roots and minima in the one form that solvers see: find `z` with `r(z) = 0`.
+
+`r` is signed so that `A = −∂r/∂z` is near the identity or positive definite. Every vector is a
+`(batch, n)` matrix.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import torch
+from torch import Tensor
+
+from deq._core.host import surely
+from deq._core.rows import Operator
+
+
+@dataclass(frozen=True, eq=False)
+class Point:
+    """An iterate and what is known there.
+
+    Attributes:
+        z: The iterate, `(batch, n)`.
+        r: The residual at `z`, `(batch, n)`. `z + r` is the step of plain iteration.
+        norm: `‖r‖` for each sample.
+        scale: What the relative tolerance multiplies.
+        objective: For a minimisation, the objective of each sample.
+    """
+
+    z: Tensor
+    r: Tensor
+    norm: Tensor
+    scale: Tensor
+    objective: Tensor | None = None
+
+    def where(self, mask: Tensor, other: Point) -> Point:
+        """This point for the samples in `mask`, and `other` for the rest."""
+        if surely(mask):
+            return self
+        rows, objective = mask.unsqueeze(1), self.objective
+        if objective is not None and other.objective is not None:
+            objective = torch.where(mask, objective, other.objective)
+        return Point(
+            torch.where(rows, self.z, other.z),
+            torch.where(rows, self.r, other.r),
+            torch.where(mask, self.norm, other.norm),
+            self.scale if self.scale is other.scale else torch.where(mask, self.scale, other.scale),
+            objective,
+        )
+
+    @property
+    def informative(self) -> Tensor:
+        """Where the residual is above rounding, so that a step from here can teach something."""
+        return self.norm > self.scale * (8 * torch.finfo(self.z.dtype).eps)
+
+
+def _identity(v: Tensor) -> Tensor:
+    return v
+
+
+class Problem:
+    """What a solver may ask of the problem that it solves."""
+
+    kind: ClassVar[str]
+    has_outer_loss = False
+    preconditioner: tuple[Operator, Operator] = (_identity, _identity)
+    """The estimate of `A⁻¹` to start from, and its transpose: the identity, unless refining."""
+
+    # The rest of the attributes, and the methods with an underscore, are for the loop.
+    _groups: Sequence[Any] = ()
+    """The process groups whose ranks must all make the same number of evaluations."""
+    _noise = 0.0
+    """The largest relative residual that rounding might explain, or 0 if that can't be told."""
+    _static = False
+    """Whether one compiled step serves all steps, so that no Python number may count them."""
+
+    def evaluate(self, z: Tensor) -> Point:
+        """Evaluate the residual at `z`."""
+        raise NotImplementedError
+
+    def linearize(self, z: Tensor) -> tuple[Point, Operator]:
+        """Evaluate at `z`, and also return the product `σ ↦ Aᵀσ` there."""
+        raise NotImplementedError
+
+    def precondition(self, r: Tensor) -> Tensor:
+        """Apply the `preconditioner`."""
+        return self.preconditioner[0](r)
+
+    def outer_gradient(self, z: Tensor) -> Tensor:
+        """The gradient of `outer_loss` at `z`, if `has_outer_loss`."""
+        raise NotImplementedError
+
+    def reported(self, point: Point) -> Tensor:
+        """The figure that becomes `Solution.residual`."""
+        return point.norm / point.scale.clamp(min=torch.finfo(point.scale.dtype).tiny)
+
+    def _expect_last(self, likely: bool) -> None:
+        """Hear whether the next evaluation is likely to be at the solution."""
+
+    def _doubts(self, before: Point, point: Point, tol: float, atol: float) -> Tensor | None:
+        """The samples that must go on after this step even if they meet the tolerance."""
+        return None

@@ -1,0 +1,119 @@
+"""The path from a call to its `Solution`, which the layer and the three functions share."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import KW_ONLY, dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from deq import _compat
+from deq._cell.opening import open_cell
+from deq._cell.problem import CellProblem
+from deq._core.checks import check_int
+from deq.backward.base import Backward
+from deq.solution import Solution
+from deq.solvers._forward import Compiler, ForwardSolve
+from deq.solvers.base import Solver
+
+
+@dataclass(eq=False)
+class Request:
+    """What a caller asks for. The fields are the arguments of `fixed_point` and `DEQ.solve`."""
+
+    kind: type[CellProblem]
+    f: Callable[..., Any]
+    z0: Any
+    args: Sequence[Any]
+    solver: Solver
+    backward: Backward
+    _: KW_ONLY
+    batched: bool | None
+    outer_loss: Callable[[Any], Tensor] | None
+    strict: bool
+    iterates: Sequence[int]
+    adjoint0: Any = None
+    keywords: dict[str, Any] | None = None
+    first: dict[str, Any] | None = None
+    jittered: bool = False
+
+
+def solve(request: Request) -> Solution:
+    """Solve, as part of the caller's graph if `fullgraph=True` or an export asks for one."""
+    if _compat.may_break_graph():
+        # The loop stays in Python, where it can stop early and warn, and its step is compiled.
+        return _compat.with_callers_compiler(_solve, request)
+    return _solve(None, request)
+
+
+def _solve(compile: Compiler | None, request: Request) -> Solution:
+    _check(request)
+    kind, f, args, iterates = request.kind, request.f, request.args, request.iterates
+    with open_cell(f, request.z0, args, kind.function, request.keywords, request.first) as (
+        cell,
+        z0,
+    ):
+        problem = kind(cell, z0, request.batched, request.outer_loss)
+        forward = ForwardSolve(
+            problem,
+            request.solver,
+            iterates=iterates,
+            strict=request.strict,
+            adjoint0=request.adjoint0,
+            jittered=request.jittered,
+            compile=compile,
+        )
+        differentiable = torch.is_grad_enabled() or _compat.in_transform()
+        z = request.backward._run(forward) if differentiable else forward.run_without_gradient()
+        outcome = forward.conclude()
+        kept = [outcome.iterates.get(k, z).detach() for k in iterates]
+        if differentiable:
+            kept = [_with_one_step_gradient(problem, point) for point in kept]
+    return Solution(
+        value=problem.layout.unflatten(z, copy=True),  # so that the caller may write into it
+        converged=problem.per_sample(outcome.converged),
+        residual=problem.per_sample(outcome.residual),
+        steps=problem.per_sample(outcome.steps),
+        evaluations=cell.calls,
+        trace=problem.per_sample(outcome.trace.T),
+        iterates=tuple([problem.layout.unflatten(point, copy=True) for point in kept]),
+        report=forward.report,
+        status=problem.per_sample(outcome.status),
+    )
+
+
+def _with_one_step_gradient(problem: CellProblem, z: Tensor) -> Tensor:
+    r = problem.evaluate(z).r
+    return z + (r - r.detach()) if problem.needs_gradient(r) else z
+
+
+def check_pairing(solver: Solver, backward: Backward, kind: str = "fixed_point") -> None:
+    """Raise unless `solver` and `backward` work together on this kind of problem."""
+    if not isinstance(solver, Solver):
+        raise TypeError(f"solver must be an instance such as deq.Broyden(), got {solver!r}")
+    if not isinstance(backward, Backward):
+        raise TypeError(f"backward must be an instance such as deq.Implicit(), got {backward!r}")
+    if kind not in solver.solves:
+        example = "LBFGS()" if kind == "minimize" else "Broyden()"
+        raise ValueError(f"{type(solver).__name__} is no solver for {kind}; use solver={example}")
+    backward.check(solver, kind)
+
+
+def _check(request: Request) -> None:
+    solver = request.solver
+    check_pairing(solver, request.backward, request.kind.kind)
+    if not isinstance(request.args, (tuple, list)):
+        found = type(request.args).__name__
+        raise TypeError(f"args must be a tuple, as in args=(x,), got {found}")
+    training = torch.is_grad_enabled() and not torch.compiler.is_exporting()
+    if solver.needs_outer_loss and training and request.outer_loss is None:
+        raise ValueError(
+            f"{type(solver).__name__} with opa_every needs outer_loss=, a function from the "
+            "state to the loss; pass it, or drop opa_every"
+        )
+    for step in request.iterates:
+        check_int("each of iterates", step, 1)
+    if torch.jit.is_tracing():
+        raise NotImplementedError("tracing would fix one input's steps; use torch.export")

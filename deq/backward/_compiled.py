@@ -1,0 +1,68 @@
+"""A solve's gradient inside one compiled graph."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any
+
+import torch
+from torch import Tensor
+
+from deq._cell.modes import full_precision
+from deq._cell.traced import TracedCell
+from deq.backward.system import AdjointSystem
+from deq.solution import BackwardReport
+from deq.solvers._forward import ForwardSolve
+
+if TYPE_CHECKING:
+    from deq.backward.base import Backward
+
+
+class _NewtonStep(torch.autograd.Function):
+    """Has the value of `z`, and sends `adjoint(v)` back through `r`."""
+
+    @staticmethod
+    def forward(ctx: Any, z: Tensor, r: Tensor, adjoint: Callable[[Tensor], Tensor]) -> Tensor:
+        ctx.adjoint = adjoint
+        return z.clone()
+
+    @staticmethod
+    def backward(ctx: Any, v: Tensor) -> tuple[None, Tensor, None]:
+        return None, ctx.adjoint(v), None
+
+
+class _TracedSystem(AdjointSystem):
+    """Takes its products from `torch.func.vjp`, since a compiler can't follow `autograd.grad`."""
+
+    product: Callable[[Tensor], tuple[Tensor]]
+
+    def apply_transposed(self, u: Tensor) -> Tensor:
+        return -self.product(u)[0]
+
+    def apply(self, u: Tensor) -> Tensor:
+        return torch.func.vjp(self.apply_transposed, torch.zeros_like(u))[1](u)[0]
+
+
+def solve(method: Backward, forward: ForwardSolve) -> Tensor:
+    """Run the forward solve, and return its solution with the first derivative."""
+    problem, cell = forward.problem, forward.problem.cell
+    assert isinstance(cell, TracedCell)
+    z = forward.run(Tensor.detach)
+    value, r = method.graph(problem, z)
+    if torch.compiler.is_exporting():  # an exported program keeps no backward rule
+        return value
+    estimate = forward.take_state() if method.needs_estimate else None
+    guess = forward.adjoint0
+    guess = None if guess is None else problem.layout.flatten(guess, "adjoint0")
+
+    def adjoint(v: Tensor) -> Tensor:
+        # The backward pass is traced apart, and may change only what it has made itself.
+        again = problem.for_cell(cell.copy())
+        report = BackwardReport()
+        system = _TracedSystem(again, z, z, forward.solver, estimate, guess, report, False)
+        if method.needs_products:
+            system.product = torch.func.vjp(lambda z: again.point_at(z).r, z)[1]
+        with full_precision(v.device):
+            return method._solve(v, system)
+
+    return _NewtonStep.apply(value.detach(), r, adjoint)

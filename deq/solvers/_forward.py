@@ -1,0 +1,140 @@
+"""The forward solve, which a backward method runs in the way that it needs."""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from deq._cell.call import EagerCell
+from deq._cell.problem import CellProblem
+from deq._core.host import any_of, can_peek, largest
+from deq.solution import BackwardReport
+from deq.solvers._loop import Progress, Run, advance, iterate
+from deq.solvers._outcome import Outcome, coupled_rows, judge, report_failures, require_convergence
+from deq.solvers.base import Solver
+
+Compiler = Callable[[Callable[..., Any]], Callable[..., Any]]
+
+
+@dataclasses.dataclass(eq=False)
+class ForwardSolve:
+    """A problem and its solver, with the caller's wishes for the backward pass."""
+
+    problem: CellProblem
+    solver: Solver
+    iterates: Sequence[int] = ()
+    strict: bool = False
+    adjoint0: Any = None
+    jittered: bool = False
+    """Whether the budget was drawn at random, and so may differ between ranks."""
+    compile: Compiler | None = None
+    report: BackwardReport = dataclasses.field(default_factory=BackwardReport)
+    coupled: Tensor | None = None
+    """The rows that were found to depend on others, if solving again was not possible."""
+    finished: Run = None  # type: ignore[assignment]
+    outcome: Outcome | None = None
+
+    def unroll(self) -> Tensor:
+        """Solve with gradients through every step."""
+        z, _ = self._solve(unrolled=True)
+        if self.problem.cell.has_statistics:
+            with torch.no_grad():
+                self.problem.evaluate(z, record=True)
+        return z if self.problem.needs_gradient(z) else z.detach()
+
+    def run(self, prepare: Callable[[Tensor], Tensor] | None) -> Tensor:
+        """Solve without gradients, and return `prepare(z)` for the solution `z`.
+
+        `problem.evaluate(z, record=True)` at the result is then free if the solver's last
+        evaluation was there. With `None`, no evaluation is kept for that.
+        """
+        problem = self.problem
+        problem.prepare = prepare
+        with torch.no_grad():
+            z, reusable = self._solve(unrolled=False)
+        if reusable and problem.kept is not None:
+            return problem.kept.z
+        problem.kept = None
+        return z if prepare is None else prepare(z)
+
+    def run_without_gradient(self) -> Tensor:
+        """Solve, and move any running statistics."""
+        problem = self.problem
+        z = self.run(Tensor.detach if problem.cell.has_statistics else None)
+        if problem.cell.has_statistics:
+            with torch.no_grad():
+                problem.evaluate(z, record=True)
+        return z
+
+    def conclude(self) -> Outcome:
+        """Judge the solve, once the solution has been evaluated, and warn or raise if it failed."""
+        if self.outcome is None:
+            outcome = judge(self.finished, self.solver, self.problem, self.coupled)
+            if self.strict:
+                require_convergence(outcome, self.solver)
+            report_failures(outcome, self.problem, wait=self.solver.stops_early)
+            self.outcome = outcome
+        return self.outcome
+
+    def take_state(self) -> Any:
+        """The solver's last state. This object lets go of it, as it may be large."""
+        last = self.finished.last
+        self.finished.last = last._replace(state=None)
+        return last.state
+
+    def _solve(self, unrolled: bool) -> tuple[Tensor, bool]:
+        """The solution, and whether the problem's kept evaluation is there."""
+        problem = self.problem
+        while True:
+            points = [problem.start()]  # a list, so that the loop can be its last owner
+            if self.jittered and problem._groups:
+                budget = points[0].norm.new_full((), self.solver.max_steps)
+                steps = int(largest(budget, problem._groups))
+                self.solver = dataclasses.replace(self.solver, max_steps=steps)
+            # An unrolled solve that takes no step still has a gradient: zero.
+            zero = 0 * points[0].r if unrolled else None
+            step = advance if unrolled else self._step()
+            self.finished = run = iterate(self.solver, problem, points.pop(), self.iterates, step)
+            z = run.z if zero is None else run.z + zero
+            self.coupled = coupled_rows(run) if problem.layout.batched else None
+            coupled, reusable = self._look_back(z)
+            if not coupled or not problem.merge():
+                return z, reusable
+
+    def _look_back(self, z: Tensor) -> tuple[bool, bool]:
+        """Whether rows depend on each other, and whether the kept evaluation is at `z`."""
+        problem, solver = self.problem, self.solver
+        kept, groups = problem.kept, problem._groups
+        waits = solver.stops_early and not torch.compiler.is_compiling()
+        if not waits and (groups or not can_peek(z)):
+            # Without looking, the last iterate is known to be the result only if it must be.
+            plain = solver._compiles and not getattr(solver, "line_search", False)
+            certain = plain and not solver.keep_best and not solver.stops_early
+            return False, certain and solver.max_steps > 0
+        moved = None if kept is None or problem.kept_at is z else kept.z != z
+        coupled, elsewhere = any_of([self.coupled, moved], z.device, groups)
+        return coupled, not elsewhere
+
+    def _step(self) -> Callable[[Solver, Any, Progress], Progress]:
+        """The loop's step, compiled together with the cell if the caller is being compiled."""
+        problem, cell = self.problem, self.problem.cell
+        if self.compile is None or not self.solver._compiles or not isinstance(cell, EagerCell):
+            return advance
+        # The compiled step gets a problem that has nothing to count or keep, since any Python
+        # value that changed would have it compiled again.
+        bare = problem.for_cell(cell.bare())
+        problem._static = bare._static = True
+        compiled = self.compile(advance)
+
+        def step(solver: Solver, problem: CellProblem, progress: Progress) -> Progress:
+            if problem.expects_last and problem.prepare is not None:
+                return advance(solver, problem, progress)
+            problem.kept = None
+            cell.begin_call()
+            return compiled(solver, bare, progress)
+
+        return step

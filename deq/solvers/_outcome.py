@@ -1,0 +1,195 @@
+"""Judging a finished solve: each sample's status, and a warning for a gross failure."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from deq._cell.problem import CellProblem
+from deq._compat import assert_on_device, unwrap_all
+from deq._core.host import largest, surely, surely_not, warn, when_true
+from deq._core.rows import norm
+from deq._core.state import tensors
+from deq.solution import ConvergenceError, Status
+from deq.solvers._loop import Run
+from deq.solvers.base import Solver
+
+_RUNAWAY = 30
+"""A state this many times as large as the start's first step may have run off."""
+_FAIR_BUDGET = 20
+"""After this many steps, a residual that hasn't even halved is a failure."""
+
+COUPLED = (
+    "the rows along axis 0 of the state depend on each other, so they are not independent "
+    "problems and the result is wrong; pass batched=False, or put the batch on axis 0"
+)
+_NOT_FINITE = (
+    "the function is NaN or infinite for finite inputs. Check its weights and what it closes "
+    "over. If it is undefined at the start, as z / z.norm() is at zero, pass another z0"
+)
+_DIVERGED = (
+    "the solve diverged: the state grew while the residual did not fall, so there may be no fixed "
+    "point. End the cell with a normalisation or a bounded activation, or shrink its weights"
+)
+_NO_PROGRESS = (
+    "the solve ended far from a solution: its residual did not even halve. Try another start, "
+    "Broyden(line_search=True) or more steps; a cell may need smaller weights"
+)
+_CHANGED = (
+    "the function gave another result at the solution than it gave the solver. Either the rows "
+    "along axis 0 depend on each other (pass batched=False), or it changes from call to call, as "
+    "with state of its own, a private random generator or a branch on torch.is_grad_enabled()"
+)
+
+
+class Outcome(NamedTuple):
+    """The fields of a `Solution`, with one entry for each row."""
+
+    status: Tensor
+    converged: Tensor
+    residual: Tensor
+    steps: Tensor
+    trace: Tensor
+    """`(rows, steps + 1)`."""
+    failures: dict[str, Tensor]
+    """For each warning, the rows that call for it."""
+    iterates: dict[int, Tensor]
+
+    def map(self, function: Callable[[Tensor], Tensor]) -> Outcome:
+        """Apply `function` to each field, with the rows along its axis 0."""
+        status, converged, residual, steps, trace = map(function, self[:5])
+        iterates = {step: function(z) for step, z in self.iterates.items()}
+        return Outcome(status, converged, residual, steps, trace, {}, iterates)
+
+
+def coupled_rows(run: Run) -> Tensor | None:
+    """The rows whose residual rose while they stood still, which only other rows can cause."""
+    last = run.last
+    if not run.stepped:
+        return None
+    if last.excess is None:  # nothing stops, but a row with no residual has no reason to move
+        still = run.norms[0] == 0
+        return None if surely_not(still) else still & (last.point.norm > 0)
+    if surely(run.stepped[-1]):
+        return None
+    still = ~run.stepped[-1] & (last.excess <= 1) & (last.point.z == last.best.z).all(dim=1)
+    return still & (last.residual > 4 * last.best.residual) & _above_rounding(run, last.point.norm)
+
+
+def _above_rounding(run: Run, norms: Tensor) -> Tensor:
+    return norms > 64 * torch.finfo(norms.dtype).eps * run.last.point.scale
+
+
+def judge(run: Run, solver: Solver, problem: CellProblem, coupled: Tensor | None) -> Outcome:
+    """Say why each row stopped."""
+    last, converged = run.last, run.converged
+    trace, residual = torch.stack(run.residuals), last.best.residual
+    if last.excess is None and run.stuck is None:
+        steps = run.usable * len(run.stepped)
+    else:
+        steps = torch.stack(run.stepped).sum(0) if run.stepped else run.usable * 0
+        if run.stepped and not surely(run.stepped[-1]):
+            index = torch.arange(len(run.residuals), device=steps.device)
+            trace = trace.gather(0, torch.minimum(index[:, None], steps))
+    status = (~converged).long()  # CONVERGED or MAX_STEPS
+    failures: dict[str, Tensor] = {}
+
+    def mark(rows: Tensor | None, reason: Status, warning: str | None = None) -> None:
+        nonlocal status, converged
+        if rows is not None and not surely_not(rows):
+            status, converged = status.masked_fill(rows, int(reason)), converged & ~rows
+            if warning is not None:
+                failures[warning] = rows
+
+    mark(run.stuck, Status.STALLED)
+    mark(run.floored, Status.ROUNDING)
+    if run.floored is not None and solver.tol is None:
+        converged = converged | run.floored
+    if len(run.stepped) >= _FAIR_BUDGET:
+        failures[_NO_PROGRESS] = (status > 0) & (residual > 0.5 * _start(run, problem))
+    if problem.kind == "fixed_point":
+        mark(_ran_off(run), Status.DIVERGED, _DIVERGED)
+    mark(coupled, Status.STALLED, COUPLED)
+    final = problem.final
+    if final is not None and final.norm is not last.point.norm:
+        # The solution was evaluated again, and a steady function gives the same residual.
+        again = problem.reported(final)
+        changed = (again > 4 * residual) & (final.norm > _slack(problem) * final.scale)
+        mark(changed & run.usable, Status.STALLED, _CHANGED)
+        residual = torch.where(changed, again, residual)
+    finite = run.usable & (trace[-1] == trace[-1])
+    mark(None if surely(finite) else ~finite & ~converged, Status.NONFINITE, _NOT_FINITE)
+    return Outcome(status, converged, residual, steps, trace.T, failures, run.iterates)
+
+
+def _start(run: Run, problem: CellProblem) -> Tensor | float:
+    """The residual of a start that knows nothing. A warm start needn't be improved on."""
+    if problem.kind == "fixed_point":
+        return 1.0
+    # A minimiser may rightly lower its objective while the gradient grows.
+    return run.residuals[0].clamp(min=0.01) if problem.kind == "root_find" else torch.inf
+
+
+def _slack(problem: CellProblem) -> float:
+    return problem._noise or torch.finfo(problem.layout.dtype).eps ** 0.25
+
+
+def _ran_off(run: Run) -> Tensor | None:
+    """The rows whose relative residual is small only because the state has become huge."""
+    size = norm(run.last.best.z.detach())
+    near = size <= _RUNAWAY * (run.scales[0] + run.norms[0])
+    if surely(near):
+        return None
+    norms, scales = torch.stack(run.norms), torch.stack(run.scales)
+    # The largest residual on the way out. Beyond the result, it might be mere rounding.
+    peak = torch.where(scales <= 2 * size, norms, 0).amax(0)
+    unresolved = (run.last.best.residual + torch.finfo(size.dtype).eps) * size
+    return run.usable & ~near & ~(unresolved < 0.1 * peak)
+
+
+def report_failures(outcome: Outcome, problem: CellProblem, wait: bool) -> None:
+    """Warn of the most telling failure, if there is one."""
+    failures = outcome.failures
+    if torch.compiler.is_compiling() or not failures:
+        return
+    inputs = [x.detach() for x in tensors((problem.z0, problem.cell.args, problem.cell.keywords))]
+    when_true(torch.stack(list(failures.values())), _explainer(failures, inputs), wait)
+
+
+def _explainer(failures: dict[str, Tensor], inputs: list[Tensor]) -> Callable[[], None]:
+    def explain() -> None:
+        def happened(flags: Tensor) -> bool:
+            return bool(largest(flags))
+
+        # A NaN input is the caller's, and its NaN result says enough. Masks hold −inf by design.
+        dense = [x for x in inputs if x.is_floating_point() and x.layout == torch.strided]
+        for message, rows in reversed(failures.items()):
+            spoiled = message is _NOT_FINITE and any(happened(~(x < torch.inf)) for x in dense)
+            if not spoiled and happened(rows):
+                warn(message)
+                return
+
+    return explain
+
+
+def require_convergence(outcome: Outcome, solver: Solver) -> None:
+    """Raise `ConvergenceError` unless every row has converged."""
+    failed = ~outcome.converged
+    if torch.compiler.is_compiling():
+        assert_on_device(~failed.any(), "a solve with strict=True did not converge")
+        return
+    if not largest(failed):
+        return
+    advice = "raise max_steps or tol, try another solver, or pass batched=False if rows interact"
+    if largest(outcome.status == int(Status.ROUNDING)):
+        advice = "tol is below the rounding error of the cell; raise it, or use more precision"
+    for message, rows in outcome.failures.items():
+        advice = message if largest(rows) else advice
+    worst, flags = largest(outcome.residual.where(failed, 0)), unwrap_all(failed)
+    raise ConvergenceError(
+        f"{sum(flags.flatten().tolist())} of {flags.numel()} problems did not converge with "
+        f"{solver} (worst residual {worst:.2g}): {advice}"
+    )
