@@ -26,7 +26,7 @@ from torch.nn.functional import cross_entropy, softplus
 
 import deq
 from deq.bilevel import HOAG, History, SparseMatrix, optimize
-from deq.training.data.builtin import torchvision_set
+from deq.data.readers.torchvision_sets import torchvision_set
 
 METHODS = {
     "HOAG with CG": deq.Implicit(),

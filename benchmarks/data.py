@@ -14,8 +14,8 @@ from typing import Any
 from common import interleave, machine, table, timed
 from PIL import Image
 
-from deq.training.config import Config, DataConfig
-from deq.training.data.loading import open_splits
+from deq.config.schema import Config, DataConfig
+from deq.data.splits import open_splits
 
 
 def make_files(root: Path, count: int) -> None:

@@ -23,8 +23,8 @@ from torch import Tensor
 import deq
 from deq._cell.call import SteadyCell
 from deq.backward._autograd import _Link
+from deq.config.recipes import read_recipe
 from deq.models import MDEQ, MDEQConfig
-from deq.models.recipes import read_recipe
 
 
 class Case(NamedTuple):

@@ -27,7 +27,7 @@ def digits(*sizes: int) -> list[Split]:
 
 def fashion_mnist(root: Path, train: bool = True) -> Split:
     """Fashion-MNIST as rows of 784 pixels, from its IDX files or torchvision's folder."""
-    from deq.training.data.builtin import torchvision_set
+    from deq.data.readers.torchvision_sets import torchvision_set
 
     data, _ = torchvision_set("fashion_mnist", root, train)
     return torch.from_numpy(data.images).flatten(1) / 255, torch.from_numpy(data.labels)

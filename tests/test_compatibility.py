@@ -9,10 +9,10 @@ from torch.testing import assert_close
 
 import deq
 import deq.models
+from deq.config.recipes import recipes
+from deq.config.schema import Config, flatten
 from deq.models import load_checkpoint
-from deq.models.recipes import recipes
 from deq.training import commands
-from deq.training.config import Config, flatten
 
 DATA = Path(__file__).parent / "data"
 

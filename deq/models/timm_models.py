@@ -9,10 +9,9 @@ from typing import Any
 from timm.models import FeatureInfo, generate_default_cfgs, register_model, resolve_pretrained_cfg
 from torch import Tensor, nn
 
-from deq.models.checkpoint import override_solver
+from deq.config.recipes import override_solver, read_recipe, recipes
 from deq.models.config import MDEQConfig
 from deq.models.mdeq import MDEQ
-from deq.models.recipes import read_recipe, recipes
 
 _PUBLISHED = ("cifar10_tiny", "cifar10_large", "imagenet_small", "imagenet_large", "imagenet_xl")
 _RECIPES = {f"mdeq_{name}": read_recipe(str(recipes()[name])) for name in _PUBLISHED}

@@ -14,12 +14,13 @@ import jsonargparse
 from pytorch_lightning.cli import LightningArgumentParser
 
 from deq.backward.base import Backward
-from deq.models.checkpoint import backward_of, override_solver, read_checkpoint
-from deq.models.recipes import read_recipe, recipes
+from deq.checkpoint.format import read_checkpoint
+from deq.config.build import backward_of
+from deq.config.recipes import override_solver, read_recipe, recipes
+from deq.config.schema import SECTIONS, Config, flatten
 from deq.options import nearest, parse, short_repr
 from deq.solve import check_pairing
 from deq.solvers.base import Solver
-from deq.training.config import SECTIONS, Config, flatten
 
 _INTRODUCTION = """\
 usage: deq-train [--config RECIPE] [--solver SOLVER] [--backward METHOD] [--KEY VALUE ...]

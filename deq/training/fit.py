@@ -9,12 +9,14 @@ from dataclasses import dataclass
 import pytorch_lightning as pl
 import torch
 
-from deq.models.checkpoint import build_model, check_weights, read_checkpoint
+from deq.checkpoint.format import read_checkpoint
+from deq.checkpoint.loading import check_weights
+from deq.config.build import build_model
+from deq.config.schema import Config
+from deq.data.splits import open_splits
 from deq.models.mdeq import MDEQ
 from deq.options import short_repr
 from deq.training import folder, hardware
-from deq.training.config import Config
-from deq.training.data.loading import open_splits
 from deq.training.guard import ImageGuard, StepGuard
 from deq.training.keeper import Keeper
 from deq.training.module import Classifier

@@ -12,9 +12,10 @@ from typing import Any
 
 from filelock import FileLock, Timeout
 
-from deq.models.checkpoint import DamagedFile, read_checkpoint
+from deq.checkpoint.files import DamagedFile
+from deq.checkpoint.format import read_checkpoint
+from deq.config.schema import Config, flatten
 from deq.options import parse, short_repr
-from deq.training.config import Config, flatten
 
 log = logging.getLogger(__name__)
 

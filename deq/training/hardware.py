@@ -14,7 +14,7 @@ from pytorch_lightning.plugins.environments import (
     TorchElasticEnvironment,
 )
 
-from deq.training.config import TrainerConfig
+from deq.config.schema import TrainerConfig
 
 
 def check_gpu(name: str, capability: tuple[int, int], built_for: Sequence[str]) -> None:

@@ -14,7 +14,8 @@ from typing import Any
 
 import pytorch_lightning as pl
 
-from deq.models.checkpoint import read_checkpoint, serialize, write_atomically
+from deq.checkpoint.files import write_atomically
+from deq.checkpoint.format import read_checkpoint, serialize
 from deq.training import folder as folders
 from deq.training.guard import RunError, StepGuard, total
 from deq.training.plan import Progress

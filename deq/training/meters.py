@@ -10,7 +10,7 @@ import torch
 from torch import Tensor, nn
 from torchmetrics import SumMetric
 
-from deq.training.data.batches import IGNORED
+from deq.data.dataset import IGNORED
 
 
 class Means(nn.Module):

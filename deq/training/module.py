@@ -11,13 +11,16 @@ from timm.utils import ModelEmaV3
 from torch import Tensor, nn
 from torch.utils.data import DataLoader
 
-from deq.models.checkpoint import build_transform
+from deq.config.schema import Config
+from deq.data.augmentation import seed_cpu
+from deq.data.dataset import IGNORED, Batch
+from deq.data.images import build_transform
+from deq.data.loader import loader
+from deq.data.sampler import evaluation_tickets
+from deq.data.splits import Splits
 from deq.models.mdeq import MDEQ, State
 from deq.solution import Solution
 from deq.stabilizers import JacobianRegularizer, correction_loss, project_spectral_
-from deq.training.config import Config
-from deq.training.data.batches import IGNORED, Batch, seed_cpu
-from deq.training.data.loading import Splits, evaluation_tickets, loader
 from deq.training.meters import Means, Stopwatch, scores
 from deq.training.optim import make_optimizer, make_schedule
 from deq.training.plan import Plan, Progress

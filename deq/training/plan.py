@@ -7,8 +7,8 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from deq.training.config import Config
-from deq.training.data.batches import Ticket
+from deq.config.schema import Config
+from deq.data.sampler import Ticket, shuffle
 
 
 @dataclass
@@ -61,8 +61,7 @@ class Plan:
         """This rank's batches from `step` to the end of its epoch."""
         epoch, first = divmod(step, self.epoch_steps)
         last = min(self.epoch_steps, self.steps - epoch * self.epoch_steps)
-        random = np.random.default_rng([self.seed, epoch])
-        order, seeds = random.permutation(self.images), random.integers(2**62, size=self.images)
+        order, seeds = shuffle(self.images, self.seed, epoch)
         size = self.device_batch
         starts = range(first * self.batch + rank * size, last * self.batch, self.world * size)
         return [Ticket(order[at : at + size], seeds[at : at + size]) for at in starts]

@@ -12,7 +12,7 @@ import pytorch_lightning as pl
 from pytorch_lightning.callbacks import TQDMProgressBar
 from pytorch_lightning.loggers import TensorBoardLogger
 
-from deq.models.checkpoint import write_atomically
+from deq.checkpoint.files import write_atomically
 from deq.training.keeper import Keeper
 from deq.training.module import TRAINING_FIGURES, VALIDATION_FIGURES
 

@@ -9,8 +9,8 @@ import yaml
 from torch.testing import assert_close
 
 import deq
+from deq.checkpoint.official import load_official_weights, read_official_config
 from deq.models import MDEQ, MDEQConfig
-from deq.models.official import load_official_weights, read_official_config
 from tests.problems import iterated, relative_error
 
 DATA = Path(__file__).parents[1] / "data"

@@ -9,12 +9,13 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 from torch.testing import assert_close
 
 import deq
+from deq.checkpoint.format import read_checkpoint
+from deq.config.build import build_model
+from deq.config.recipes import recipes
+from deq.config.schema import Config, TrainerConfig, flatten
 from deq.models import load_checkpoint
-from deq.models.checkpoint import build_model, read_checkpoint
-from deq.models.recipes import recipes
 from deq.training import hardware
 from deq.training.arguments import parse_arguments
-from deq.training.config import Config, TrainerConfig, flatten
 from deq.training.optim import check_optimizer
 from deq.training.plan import Plan
 from tests.training.conftest import TINY, read_log

@@ -11,8 +11,8 @@ import safetensors.torch
 import torch
 from torch.testing import assert_close
 
+from deq.checkpoint.format import read_checkpoint
 from deq.models import load_checkpoint
-from deq.models.checkpoint import read_checkpoint
 
 DATA = Path(__file__).parents[1] / "data"
 

@@ -13,13 +13,14 @@ from PIL import Image
 from torch.testing import assert_close
 from torchvision import datasets
 
+from deq.checkpoint.format import read_checkpoint
+from deq.config.schema import Config, DataConfig
+from deq.data.dataset import ArrayBatches
+from deq.data.readers.base import Arrays
+from deq.data.readers.torchvision_sets import TORCHVISION, torchvision_set
+from deq.data.sampler import Ticket, evaluation_tickets
+from deq.data.splits import open_splits
 from deq.models import Preprocess
-from deq.models.checkpoint import read_checkpoint
-from deq.training.config import Config, DataConfig
-from deq.training.data import builtin
-from deq.training.data.batches import ArrayBatches, Ticket
-from deq.training.data.loading import evaluation_tickets, open_splits
-from deq.training.data.sources import Arrays
 
 FASHION = Path("/usr/share/datasets/fashion-mnist")
 RAMP = np.arange(0, 256, 4, dtype=np.uint8).reshape(8, 8)
@@ -142,7 +143,7 @@ def test_validation_counts_each_image_once_in_equally_many_batches(count, world)
 
 @pytest.mark.parametrize("name", ["cifar10", "cifar100"])
 def test_cifar_in_its_official_layout(tmp_path, monkeypatch, name):
-    kind = builtin.TORCHVISION[name]
+    kind = TORCHVISION[name]
     monkeypatch.setattr(datasets.cifar, "check_integrity", lambda path, _: Path(path).exists())
     monkeypatch.setattr(datasets.cifar, "download_and_extract_archive", pytest.fail)
     planes = np.random.default_rng(0).integers(256, size=(2, 3, 32, 32), dtype=np.uint8)
@@ -187,10 +188,9 @@ def test_only_one_of_several_downloads(tmp_path, monkeypatch):
                 time.sleep(0.2)
                 Path(root, "done").touch()
 
-    monkeypatch.setitem(builtin.TORCHVISION, "mnist", Fake)
+    monkeypatch.setitem(TORCHVISION, "mnist", Fake)
     ranks = [
-        threading.Thread(target=builtin.torchvision_set, args=("mnist", tmp_path, True))
-        for _ in range(3)
+        threading.Thread(target=torchvision_set, args=("mnist", tmp_path, True)) for _ in range(3)
     ]
     for action in (threading.Thread.start, threading.Thread.join):
         for rank in ranks:

@@ -14,7 +14,7 @@ import pytest
 import torch
 from torch.testing import assert_close
 
-from deq.models.checkpoint import read_checkpoint
+from deq.checkpoint.format import read_checkpoint
 from deq.training.folder import latest_checkpoint
 from tests.training.conftest import read_log
 from tests.training.test_resume import assert_same_run

@@ -10,8 +10,8 @@ import torch
 from filelock import FileLock
 from torch.testing import assert_close
 
-from deq.models.checkpoint import read_checkpoint
-from deq.training.config import Config
+from deq.checkpoint.format import read_checkpoint
+from deq.config.schema import Config
 from deq.training.folder import make_folder
 from deq.training.module import Classifier
 from tests.training.conftest import read_log

@@ -10,12 +10,15 @@ import torch
 from torch import Tensor
 from tqdm import tqdm
 
-from deq.models.checkpoint import read_checkpoint, restore
+from deq.checkpoint.format import read_checkpoint
+from deq.checkpoint.loading import restore
+from deq.config.schema import Config
+from deq.data.dataset import Batch, Batches, batches
+from deq.data.loader import loader
+from deq.data.readers.factory import open_source
+from deq.data.readers.folder import require_folder
+from deq.data.sampler import evaluation_tickets
 from deq.options import check_int
-from deq.training.config import Config
-from deq.training.data.batches import Batch
-from deq.training.data.folders import require_folder
-from deq.training.data.loading import Batches, batches, evaluation_tickets, loader, open_source
 from deq.training.hardware import uses_cuda
 
 

@@ -6,12 +6,14 @@ import argparse
 import unicodedata
 from pathlib import Path
 
-from deq.models.checkpoint import build_model, read_tensors, serialize, write_atomically
-from deq.models.official import load_official_weights, read_official_config
-from deq.models.recipes import read_recipe, read_text, read_yaml, recipes
+from deq.checkpoint.files import read_tensors, write_atomically
+from deq.checkpoint.format import serialize
+from deq.checkpoint.official import load_official_weights, read_official_config
+from deq.config.build import build_model
+from deq.config.recipes import read_recipe, read_text, read_yaml, recipes
+from deq.config.schema import Config, DataConfig, DEQConfig
+from deq.data.readers.folder import scan
 from deq.training.commands import common
-from deq.training.config import Config, DataConfig, DEQConfig
-from deq.training.data.folders import scan
 
 _RECIPES = {"cifar": "cifar10_large", "imagenet": "imagenet_small"}
 

@@ -8,7 +8,8 @@ from pathlib import Path
 
 import torch
 
-from deq.models.checkpoint import to_safetensors, write_atomically
+from deq.checkpoint.files import write_atomically
+from deq.checkpoint.format import to_safetensors
 from deq.training.commands import common
 
 

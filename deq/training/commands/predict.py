@@ -15,12 +15,12 @@ from typing import Any
 
 import torch
 
-from deq.models.checkpoint import write_atomically
-from deq.models.images import image_files
+from deq.checkpoint.files import write_atomically
+from deq.data.dataset import IGNORED, ImageBatches
+from deq.data.images import image_files
+from deq.data.readers.base import Files
 from deq.options import check_int
 from deq.training.commands import common
-from deq.training.data.batches import IGNORED, ImageBatches
-from deq.training.data.sources import Files
 from deq.training.module import evaluate
 
 log = logging.getLogger(__name__)

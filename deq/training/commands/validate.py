@@ -7,8 +7,8 @@ import json
 
 import torch
 
+from deq.data.dataset import IGNORED
 from deq.training.commands.common import Opened, add_data_argument, add_model_arguments
-from deq.training.data.batches import IGNORED
 from deq.training.guard import note_unreadable
 from deq.training.meters import Means, scores
 from deq.training.module import VALIDATION_FIGURES, evaluate

@@ -1,8 +1,7 @@
-"""The data sets that are known by name."""
+"""CIFAR, MNIST and Fashion-MNIST, in torchvision's layout."""
 
 from __future__ import annotations
 
-import gzip
 import os
 from contextlib import nullcontext
 from pathlib import Path
@@ -11,7 +10,8 @@ import numpy as np
 from filelock import FileLock
 from torchvision import datasets
 
-from deq.training.data.sources import Arrays
+from deq.data.readers.base import Arrays
+from deq.data.readers.idx import read_idx
 
 TORCHVISION = {
     "cifar10": datasets.CIFAR10,
@@ -21,23 +21,13 @@ TORCHVISION = {
 }
 
 
-def digits(train: bool) -> tuple[Arrays, list[str]]:
-    """scikit-learn's 8 × 8 digits, with every fifth image held out."""
-    from sklearn.datasets import load_digits  # slow to import, and only this needs it
-
-    data = load_digits()
-    chosen = (np.arange(len(data.target)) % 5 != 0) == train
-    images = (data.images[chosen, :, :, None] * (255 / 16)).round().astype(np.uint8)
-    return Arrays(images, data.target[chosen].astype(np.int64)), list("0123456789")
-
-
 def torchvision_set(name: str, root: Path, train: bool) -> tuple[Arrays, list[str]]:
     """One of torchvision's sets, downloaded if need be, or its bare IDX files in `root`."""
     kind = TORCHVISION[name]
     prefix = "train" if train else "t10k"
     if issubclass(kind, datasets.MNIST) and any(root.glob(f"{prefix}-images-idx3-ubyte*")):
-        images = _read_idx(root / f"{prefix}-images-idx3-ubyte")
-        labels, classes = _read_idx(root / f"{prefix}-labels-idx1-ubyte"), kind.classes
+        images = read_idx(root / f"{prefix}-images-idx3-ubyte")
+        labels, classes = read_idx(root / f"{prefix}-labels-idx1-ubyte"), kind.classes
     else:
         root.mkdir(parents=True, exist_ok=True)
         # Whoever comes first downloads; the other ranks, nodes and jobs wait and find the files.
@@ -53,14 +43,3 @@ def torchvision_set(name: str, root: Path, train: bool) -> tuple[Arrays, list[st
         images, labels, classes = np.asarray(data.data), np.asarray(data.targets), data.classes
     images = images.reshape(*images.shape[:3], -1)
     return Arrays(images, labels.astype(np.int64)), list(classes)
-
-
-def _read_idx(path: Path) -> np.ndarray:
-    try:
-        data = (
-            path.read_bytes() if path.exists() else gzip.decompress(Path(f"{path}.gz").read_bytes())
-        )
-        shape = np.frombuffer(data, ">i4", count=data[3], offset=4)
-        return np.frombuffer(data, np.uint8, offset=4 + 4 * len(shape)).reshape(shape).copy()
-    except (EOFError, ValueError, IndexError, gzip.BadGzipFile) as error:
-        raise ValueError(f"{path} is truncated, or no IDX file") from error

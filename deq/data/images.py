@@ -7,6 +7,7 @@ import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import torch
@@ -111,3 +112,10 @@ class Preprocess:
 def pixels(image: Image.Image) -> np.ndarray:
     """An 8-bit image as `(height, width, channels)`."""
     return np.array(image).reshape(image.height, image.width, -1)
+
+
+def build_transform(config: dict[str, Any]) -> Preprocess:
+    """The transform that a resolved config describes."""
+    data = config["data"]
+    mean, std = tuple(data["mean"]), tuple(data["std"])
+    return Preprocess(data["image_size"], data["crop_ratio"], mean, std)

@@ -1,4 +1,4 @@
-"""Find and read YAML configs."""
+"""Find and read YAML configs, and override their solver."""
 
 from __future__ import annotations
 
@@ -10,7 +10,8 @@ from typing import Any
 
 import yaml
 
-from deq.options import nearest
+from deq.options import nearest, parse
+from deq.solvers.base import Solver
 
 
 class _Loader(yaml.SafeLoader):
@@ -94,3 +95,9 @@ def read_recipe(name: str, folder: Path = Path(), _chain: tuple[Path, ...] = ())
         section = isinstance(merged.get(key), dict) and isinstance(value or {}, dict)
         merged[key] = merged[key] | (value or {}) if section else value
     return merged
+
+
+def override_solver(old: str, new: str) -> Solver:
+    """The solver `new`, with the budget and tolerances of `old` wherever it states none."""
+    previous = parse(old, Solver)
+    return parse(new, Solver, max_steps=previous.max_steps, tol=previous.tol, atol=previous.atol)

@@ -9,7 +9,7 @@ from typing import Any
 
 from torch import Tensor
 
-from deq.models.checkpoint import check_weights
+from deq.checkpoint.loading import check_weights
 from deq.models.config import MDEQConfig
 from deq.models.mdeq import MDEQ
 

@@ -7,9 +7,9 @@ import unicodedata
 from collections.abc import Sequence
 from pathlib import Path
 
-from deq.models.images import entries, image_files, is_image
+from deq.data.images import entries, image_files, is_image
+from deq.data.readers.base import Files
 from deq.options import nearest
-from deq.training.data.sources import Files
 
 log = logging.getLogger(__name__)
 

@@ -2,30 +2,23 @@
 
 from __future__ import annotations
 
-import random
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import torch
-from timm.data.auto_augment import rand_augment_transform
-from timm.data.transforms import RandomResizedCropAndInterpolation
 from torch import Tensor
 from torch.utils.data import Dataset
-from torchvision import transforms
 
-from deq.models.images import Preprocess, UnreadableImage, pixels
-from deq.training.config import DataConfig
-from deq.training.data.sources import Arrays, Source
+from deq.config.schema import Config, DataConfig
+from deq.data.augmentation import seed_cpu, shift_and_flip, training_transform
+from deq.data.images import Preprocess, UnreadableImage, build_transform, pixels
+from deq.data.readers.base import Arrays, Source, decode
+from deq.data.sampler import Ticket
+
+_SMALL_IMAGE, _CACHE_BYTES = 64, 2**31
 
 IGNORED = -100
 """The label of padding and of unreadable images in validation."""
-
-
-class Ticket(NamedTuple):
-    """Which images make up a batch, where −1 is padding, and a seed for augmenting each."""
-
-    indices: np.ndarray
-    seeds: np.ndarray | None = None
 
 
 class Batch(NamedTuple):
@@ -46,17 +39,8 @@ class ArrayBatches(Dataset[Batch]):
         images = self.source.images[ticket.indices]
         labels = np.where(ticket.indices < 0, IGNORED, self.source.labels[ticket.indices])
         if ticket.seeds is not None and self.config.augment != "none":
-            images = self._augment(images, ticket.seeds)
+            images = shift_and_flip(images, ticket.seeds, self.config)
         return Batch(torch.from_numpy(images), torch.from_numpy(labels))
-
-    def _augment(self, images: np.ndarray, seeds: np.ndarray) -> np.ndarray:
-        pad, steps = self.config.padding, np.arange(images.shape[1])
-        seeds, top = np.divmod(seeds[:, None], 2 * pad + 1)
-        seeds, left = np.divmod(seeds, 2 * pad + 1)
-        flipped = (seeds % 2 == 1) & (self.config.augment == "crop_flip")
-        rows, columns = top + steps, left + np.where(flipped, steps[::-1], steps)
-        padded = np.pad(images, ((0, 0), (pad, pad), (pad, pad), (0, 0)))
-        return padded[np.arange(len(images))[:, None, None], rows[:, :, None], columns[:, None]]
 
 
 class ImageBatches(Dataset[Batch]):
@@ -64,16 +48,7 @@ class ImageBatches(Dataset[Batch]):
 
     def __init__(self, source: Source, config: DataConfig, transform: Preprocess) -> None:
         self.source, self.transform, self.limit = source, transform, config.max_unreadable
-        steps: list[Any] = [transform.crop]
-        if config.augment == "resized_crop":
-            steps = [RandomResizedCropAndInterpolation(transform.size)]
-        elif config.augment != "none":
-            steps.append(transforms.RandomCrop(transform.size, padding=config.padding))
-        if config.augment in ("crop_flip", "resized_crop"):
-            steps.append(transforms.RandomHorizontalFlip())
-        if config.randaugment:
-            steps.append(_rand_augment(config.randaugment, transform))
-        self.augment = transforms.Compose(steps)
+        self.augment = training_transform(config, transform)
 
     def __getitem__(self, ticket: Ticket) -> Batch:
         size, channels = self.transform.size, len(self.transform.mean)
@@ -99,18 +74,18 @@ class ImageBatches(Dataset[Batch]):
         return Batch(torch.from_numpy(images), torch.from_numpy(labels), tuple(unreadable))
 
 
-def _rand_augment(policy: str, transform: Preprocess) -> Any:
-    fill = tuple(round(255 * mean) for mean in transform.mean)
-    try:
-        return rand_augment_transform(
-            policy, {"translate_const": int(0.45 * transform.size), "img_mean": fill}
-        )
-    except (AssertionError, ValueError):
-        raise ValueError(f"data.randaugment must be like rand-m9-mstd0.5, got {policy}") from None
+Batches = ArrayBatches | ImageBatches
 
 
-def seed_cpu(seed: int) -> None:
-    """Seed the three generators that timm and torchvision draw from."""
-    random.seed(seed)
-    np.random.seed(seed % 2**32)
-    torch.default_generator.manual_seed(seed)
+def batches(source: Source, config: Config, train: bool) -> Batches:
+    """Hold small images in memory, unless they are to be augmented one by one."""
+    data, transform = config.data, build_transform(config.to_dict())
+    needed = len(source) * transform.size**2 * len(transform.mean)
+    if transform.size > _SMALL_IMAGE or needed > _CACHE_BYTES:
+        return ImageBatches(source, data, transform)
+    if train and (data.randaugment or data.augment == "resized_crop"):
+        return ImageBatches(source, data, transform)
+    arrays = decode(source, transform)
+    if not len(arrays):
+        raise ValueError(f"no image could be read; the first is {arrays.unreadable[0]}")
+    return ArrayBatches(arrays, data)

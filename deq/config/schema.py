@@ -7,8 +7,8 @@ import json
 from dataclasses import dataclass, field
 from typing import Any, Literal
 
+from deq.config.recipes import dump_yaml
 from deq.models.config import MDEQConfig
-from deq.models.recipes import dump_yaml
 from deq.options import check_int, check_number
 
 

@@ -10,7 +10,7 @@ import numpy as np
 from PIL import Image
 from tqdm import tqdm
 
-from deq.models.images import Preprocess, UnreadableImage, open_image, pixels
+from deq.data.images import Preprocess, UnreadableImage, open_image, pixels
 
 
 @dataclass

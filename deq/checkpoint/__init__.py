@@ -1,0 +1,1 @@
+"""Checkpoints: the format, atomic files, loading, and the official MDEQ weights."""

@@ -1,0 +1,57 @@
+"""Training augmentations, each determined by a seed."""
+
+from __future__ import annotations
+
+import random
+from typing import Any
+
+import numpy as np
+import torch
+from timm.data.auto_augment import rand_augment_transform
+from timm.data.transforms import RandomResizedCropAndInterpolation
+from torchvision import transforms
+
+from deq.config.schema import DataConfig
+from deq.data.images import Preprocess
+
+
+def shift_and_flip(images: np.ndarray, seeds: np.ndarray, config: DataConfig) -> np.ndarray:
+    """Augment a whole uint8 batch at once, each image by its own seed."""
+    pad, steps = config.padding, np.arange(images.shape[1])
+    seeds, top = np.divmod(seeds[:, None], 2 * pad + 1)
+    seeds, left = np.divmod(seeds, 2 * pad + 1)
+    flipped = (seeds % 2 == 1) & (config.augment == "crop_flip")
+    rows, columns = top + steps, left + np.where(flipped, steps[::-1], steps)
+    padded = np.pad(images, ((0, 0), (pad, pad), (pad, pad), (0, 0)))
+    return padded[np.arange(len(images))[:, None, None], rows[:, :, None], columns[:, None]]
+
+
+def training_transform(config: DataConfig, transform: Preprocess) -> transforms.Compose:
+    """The augmentation of one PIL image. It draws from the generators that `seed_cpu` seeds."""
+    steps: list[Any] = [transform.crop]
+    if config.augment == "resized_crop":
+        steps = [RandomResizedCropAndInterpolation(transform.size)]
+    elif config.augment != "none":
+        steps.append(transforms.RandomCrop(transform.size, padding=config.padding))
+    if config.augment in ("crop_flip", "resized_crop"):
+        steps.append(transforms.RandomHorizontalFlip())
+    if config.randaugment:
+        steps.append(_rand_augment(config.randaugment, transform))
+    return transforms.Compose(steps)
+
+
+def _rand_augment(policy: str, transform: Preprocess) -> Any:
+    fill = tuple(round(255 * mean) for mean in transform.mean)
+    try:
+        return rand_augment_transform(
+            policy, {"translate_const": int(0.45 * transform.size), "img_mean": fill}
+        )
+    except (AssertionError, ValueError):
+        raise ValueError(f"data.randaugment must be like rand-m9-mstd0.5, got {policy}") from None
+
+
+def seed_cpu(seed: int) -> None:
+    """Seed the three generators that timm and torchvision draw from."""
+    random.seed(seed)
+    np.random.seed(seed % 2**32)
+    torch.default_generator.manual_seed(seed)

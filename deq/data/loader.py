@@ -1,0 +1,63 @@
+"""Load batches, in this process or in workers that survive a job's signals."""
+
+from __future__ import annotations
+
+import multiprocessing
+import os
+import signal
+import threading
+from collections.abc import Iterable
+from typing import Any
+
+import torch
+from torch.utils.data import DataLoader
+
+from deq.data.dataset import ArrayBatches, Batch, Batches
+from deq.data.sampler import Ticket
+
+
+def loader(
+    data: Batches, tickets: Iterable[Ticket], workers: int | None, pin: bool = False
+) -> DataLoader[Batch]:
+    """Load the batches for `tickets`, in order."""
+    if isinstance(data, ArrayBatches):
+        workers = 0
+    elif workers is None:
+        workers = min(cores(), 8)
+    return DataLoader(
+        data,
+        batch_size=None,
+        sampler=tickets,
+        collate_fn=_unchanged,
+        num_workers=workers,
+        pin_memory=pin,
+        worker_init_fn=_outlive_the_scheduler,
+        generator=torch.Generator(),
+    )
+
+
+def cores() -> int:
+    """The cores that this process may use."""
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def _unchanged(batch: Any) -> Any:
+    return batch
+
+
+def _outlive_the_scheduler(_: int) -> None:
+    """A scheduler or terminal signals every process of a job. A loading process must last until
+    the step is saved, so it obeys its parent alone."""
+    if not hasattr(signal, "sigwaitinfo"):
+        return
+    parent = multiprocessing.parent_process()
+    signals = {signal.SIGTERM, signal.SIGUSR1, signal.SIGINT}
+    assert parent is not None
+    signal.pthread_sigmask(signal.SIG_BLOCK, signals)
+
+    def wait() -> None:
+        while signal.sigwaitinfo(signals).si_pid != parent.pid:
+            pass
+        os._exit(0)
+
+    threading.Thread(target=wait, daemon=True).start()
