@@ -9,10 +9,10 @@ from torch.testing import assert_close
 
 import deq
 import deq.models
+from deq.cli.main import COMMANDS, parser_for
 from deq.config.recipes import recipes
 from deq.config.schema import Config, flatten
 from deq.models import load_checkpoint
-from deq.training import commands
 
 DATA = Path(__file__).parent / "data"
 
@@ -43,8 +43,8 @@ def interface():
                     )
     yield from (f"key {key}: {default}" for key, default in flatten(Config().to_dict()).items())
     yield from (f"recipe {name}" for name in recipes())
-    for name in commands._COMMANDS:
-        for action in commands.parser_for(name)._actions:
+    for name in COMMANDS:
+        for action in parser_for(name)._actions:
             yield from (
                 f"deq-train {name} {flag}" for flag in action.option_strings or [action.dest]
             )

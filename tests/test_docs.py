@@ -10,8 +10,8 @@ from PIL import Image
 
 import deq
 import deq.models
-from deq.training import commands
-from deq.training.arguments import parse_arguments
+from deq.cli.arguments import parse_arguments
+from deq.cli.main import parser_for
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
@@ -45,7 +45,7 @@ def test_commands_parse(page):
         if found := re.search(r"(?:deq-train|train\.py|train\.sbatch) (.*)", line):
             words = shlex.split(found[1], comments=True)
             if words and not words[0].startswith("-"):
-                commands.parser_for(words[0]).parse_intermixed_args(words[1:])
+                parser_for(words[0]).parse_intermixed_args(words[1:])
             else:
                 parse_arguments(words)
         for script in re.findall(r"(?:benchmarks|examples|docker)/[\w.]+", line):

@@ -1,1 +1,1 @@
-"""Training on Lightning, and the `deq-train` command."""
+"""Training on Lightning."""

@@ -17,12 +17,15 @@ from deq.data.splits import open_splits
 from deq.models.mdeq import MDEQ
 from deq.options import short_repr
 from deq.training import folder, hardware
-from deq.training.guard import ImageGuard, StepGuard
-from deq.training.keeper import Keeper
+from deq.training.callbacks.checkpoint_saver import Keeper
+from deq.training.callbacks.metrics_logger import Reporter
+from deq.training.callbacks.nonfinite import StepGuard
+from deq.training.callbacks.progress_bar import ProgressBar
+from deq.training.callbacks.unreadable import ImageGuard
+from deq.training.distributed import trainer_arguments
 from deq.training.module import Classifier
-from deq.training.optim import check_optimizer
+from deq.training.optimizers import check_optimizer
 from deq.training.plan import Plan
-from deq.training.reporting import ProgressBar, Reporter
 
 log = logging.getLogger(__name__)
 
@@ -72,7 +75,7 @@ def prepare(config: Config, recipe: str = "run") -> Job:
     if settings.enable_progress_bar:
         callbacks.insert(3, ProgressBar(reporter))
     trainer = pl.Trainer(
-        **hardware.trainer_arguments(settings, cuda),
+        **trainer_arguments(settings, cuda),
         callbacks=callbacks,
         logger=False,
         enable_checkpointing=False,

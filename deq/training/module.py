@@ -21,20 +21,12 @@ from deq.data.splits import Splits
 from deq.models.mdeq import MDEQ, State
 from deq.solution import Solution
 from deq.stabilizers import JacobianRegularizer, correction_loss, project_spectral_
+from deq.training.evaluation import VALIDATION_FIGURES, evaluate
 from deq.training.meters import Means, Stopwatch, scores
-from deq.training.optim import make_optimizer, make_schedule
+from deq.training.optimizers import make_optimizer, make_schedule
 from deq.training.plan import Plan, Progress
 
-VALIDATION_FIGURES = ("loss", "top1", "top5", "residual", "steps")
 TRAINING_FIGURES = (*VALIDATION_FIGURES, "fell_back")
-
-
-def evaluate(model: MDEQ, images: Tensor) -> tuple[Tensor, dict[str, Tensor]]:
-    """The logits, and each image's residual and steps if the model solves for its state."""
-    if model.unrolled_steps is not None:
-        return model(images), {}
-    solution = model.solve(model.inject(images))
-    return model.classify(solution.value), {"residual": solution.residual, "steps": solution.steps}
 
 
 class Classifier(pl.LightningModule):

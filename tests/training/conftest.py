@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 from PIL import Image
 
-from deq.training.cli import main
+from deq.cli.main import main
 
 TINY = """
 solver: Broyden(max_steps=4, tol=0.1)

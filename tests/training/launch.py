@@ -3,7 +3,7 @@
 import os
 import signal
 
-from deq.training.cli import main
+from deq.cli.main import main
 from deq.training.module import Classifier
 
 original = Classifier.training_step

@@ -10,13 +10,14 @@ from torch.testing import assert_close
 
 import deq
 from deq.checkpoint.format import read_checkpoint
+from deq.cli.arguments import parse_arguments
 from deq.config.build import build_model
 from deq.config.recipes import recipes
 from deq.config.schema import Config, TrainerConfig, flatten
 from deq.models import load_checkpoint
 from deq.training import hardware
-from deq.training.arguments import parse_arguments
-from deq.training.optim import check_optimizer
+from deq.training.distributed import trainer_arguments
+from deq.training.optimizers import check_optimizer
 from deq.training.plan import Plan
 from tests.training.conftest import TINY, read_log
 
@@ -257,13 +258,13 @@ def test_slurm_gives_the_devices_and_nodes(monkeypatch):
         "NTASKS_PER_NODE": 4,
     }.items():
         monkeypatch.setenv(f"SLURM_{name}", str(value))
-    found = hardware.trainer_arguments(TrainerConfig(), cuda=False)
+    found = trainer_arguments(TrainerConfig(), cuda=False)
     assert (found["devices"], found["num_nodes"], found["strategy"]) == (4, 2, "ddp")
     with pytest.raises(ValueError, match="launcher started 4"):
-        hardware.trainer_arguments(TrainerConfig(devices=2), cuda=False)
+        trainer_arguments(TrainerConfig(devices=2), cuda=False)
     monkeypatch.delenv("SLURM_NTASKS_PER_NODE")
     with pytest.raises(ValueError, match="--ntasks-per-node"):
-        hardware.trainer_arguments(TrainerConfig(), cuda=False)
+        trainer_arguments(TrainerConfig(), cuda=False)
 
 
 @pytest.mark.cuda

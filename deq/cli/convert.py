@@ -9,11 +9,11 @@ from pathlib import Path
 from deq.checkpoint.files import read_tensors, write_atomically
 from deq.checkpoint.format import serialize
 from deq.checkpoint.official import load_official_weights, read_official_config
+from deq.cli import common
 from deq.config.build import build_model
 from deq.config.recipes import read_recipe, read_text, read_yaml, recipes
 from deq.config.schema import Config, DataConfig, DEQConfig
 from deq.data.readers.folder import scan
-from deq.training.commands import common
 
 _RECIPES = {"cifar": "cifar10_large", "imagenet": "imagenet_small"}
 

@@ -13,12 +13,12 @@ from tqdm import tqdm
 
 from deq.backward.base import Backward
 from deq.backward.shine import SHINE
+from deq.cli import common
 from deq.data.dataset import Batch
 from deq.data.sampler import Ticket
 from deq.diagnostics.gradients import Method, diagnose, usual_methods
 from deq.options import check_int, parse
 from deq.solvers.adjoint_broyden import AdjointBroyden
-from deq.training.commands import common
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

@@ -1,29 +1,18 @@
-"""Guards for a long run: non-finite steps and unreadable images."""
+"""Skip the steps whose gradient is not finite."""
 
 from __future__ import annotations
 
 import logging
-from collections.abc import Iterable
 from typing import Any
 
 import pytorch_lightning as pl
 import torch
 from torch import Tensor
 
+from deq.training.distributed import total
+from deq.training.errors import RunError
+
 log = logging.getLogger(__name__)
-
-
-class RunError(Exception):
-    """Ends a run on all ranks together, with one line."""
-
-
-def total(trainer: pl.Trainer, values: list[float]) -> list[float]:
-    """The sums of `values` over all ranks."""
-    if trainer.world_size == 1:
-        return values
-    tensor = torch.tensor(values, dtype=torch.float32, device=trainer.strategy.root_device)
-    torch.distributed.all_reduce(tensor)
-    return tensor.tolist()
 
 
 class StepGuard(pl.Callback):
@@ -84,40 +73,3 @@ class StepGuard(pl.Callback):
             module.progress.step += 1
             if not self._skipped:
                 module.after_update()
-
-
-def note_unreadable(known: list[str], found: Iterable[str], limit: int) -> None:
-    """Name each newly found unreadable image, add it to `known`, and raise beyond `limit`."""
-    for name in found:
-        if name not in known:
-            known.append(name)
-            log.warning("Skipping unreadable image %d (limit %d): %s", len(known), limit, name)
-            if len(known) > limit:
-                raise RunError(
-                    f"more than {limit} images are unreadable, the latest {name}; "
-                    "repair them, or raise data.max_unreadable"
-                )
-
-
-class ImageGuard(pl.Callback):
-    """Collects the unreadable images that any rank meets."""
-
-    def on_train_start(self, trainer: pl.Trainer, module: Any) -> None:
-        self._note(module, module.data.unreadable)
-
-    def on_validation_batch_end(
-        self, trainer: pl.Trainer, module: Any, outputs: Any, batch: Any, index: int, _: int = 0
-    ) -> None:
-        self.on_train_batch_end(trainer, module, outputs, batch, index)
-
-    def on_train_batch_end(
-        self, trainer: pl.Trainer, module: Any, outputs: Any, batch: Any, index: int
-    ) -> None:
-        found = [batch.unreadable]
-        if trainer.world_size > 1 and total(trainer, [len(batch.unreadable)])[0]:
-            found *= trainer.world_size
-            torch.distributed.all_gather_object(found, batch.unreadable)
-        self._note(module, (name for names in found for name in names))
-
-    def _note(self, module: Any, found: Iterable[str]) -> None:
-        note_unreadable(module.progress.unreadable, found, module.config.data.max_unreadable)

@@ -10,7 +10,7 @@ import torch
 
 from deq.checkpoint.files import write_atomically
 from deq.checkpoint.format import to_safetensors
-from deq.training.commands import common
+from deq.cli import common
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

@@ -1,4 +1,4 @@
-"""The CSV and TensorBoard logs, and the progress bar."""
+"""The CSV and TensorBoard logs."""
 
 from __future__ import annotations
 
@@ -9,12 +9,12 @@ from pathlib import Path
 from typing import Any
 
 import pytorch_lightning as pl
-from pytorch_lightning.callbacks import TQDMProgressBar
 from pytorch_lightning.loggers import TensorBoardLogger
 
 from deq.checkpoint.files import write_atomically
-from deq.training.keeper import Keeper
-from deq.training.module import TRAINING_FIGURES, VALIDATION_FIGURES
+from deq.training.callbacks.checkpoint_saver import Keeper
+from deq.training.evaluation import VALIDATION_FIGURES
+from deq.training.module import TRAINING_FIGURES
 
 log = logging.getLogger(__name__)
 
@@ -105,16 +105,3 @@ class Reporter(pl.Callback):
 
     def on_exception(self, trainer: pl.Trainer, module: Any, exception: BaseException) -> None:
         self.teardown(trainer, module, "fit")
-
-
-class ProgressBar(TQDMProgressBar):
-    """Lightning's bar, with the reporter's latest figures."""
-
-    def __init__(self, reporter: Reporter) -> None:
-        super().__init__()
-        self._reporter = reporter
-
-    def get_metrics(self, trainer: pl.Trainer, module: Any) -> dict[str, Any]:
-        shown = {"loss": "train/loss", "residual": "train/residual", "val_top1": "val/top1"}
-        latest = self._reporter.latest
-        return {label: latest[key] for label, key in shown.items() if key in latest}

@@ -17,7 +17,9 @@ import pytorch_lightning as pl
 from deq.checkpoint.files import write_atomically
 from deq.checkpoint.format import read_checkpoint, serialize
 from deq.training import folder as folders
-from deq.training.guard import RunError, StepGuard, total
+from deq.training.callbacks.nonfinite import StepGuard
+from deq.training.distributed import total
+from deq.training.errors import Paused, RunError
 from deq.training.plan import Progress
 
 log = logging.getLogger(__name__)
@@ -25,14 +27,6 @@ log = logging.getLogger(__name__)
 _SIGNALS = [
     getattr(signal, name) for name in ("SIGTERM", "SIGUSR1", "SIGINT") if hasattr(signal, name)
 ]
-
-
-class Paused(Exception):
-    """The run was saved and stopped before its end. `code` is the exit code."""
-
-    def __init__(self, message: str, code: int) -> None:
-        super().__init__(message)
-        self.code = code
 
 
 class Keeper(pl.Callback):

@@ -7,11 +7,11 @@ import json
 
 import torch
 
+from deq.cli.common import Opened, add_data_argument, add_model_arguments
 from deq.data.dataset import IGNORED
-from deq.training.commands.common import Opened, add_data_argument, add_model_arguments
-from deq.training.guard import note_unreadable
+from deq.training.errors import note_unreadable
+from deq.training.evaluation import VALIDATION_FIGURES, evaluate
 from deq.training.meters import Means, scores
-from deq.training.module import VALIDATION_FIGURES, evaluate
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

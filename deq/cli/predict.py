@@ -16,12 +16,12 @@ from typing import Any
 import torch
 
 from deq.checkpoint.files import write_atomically
+from deq.cli import common
 from deq.data.dataset import IGNORED, ImageBatches
 from deq.data.images import image_files
 from deq.data.readers.base import Files
 from deq.options import check_int
-from deq.training.commands import common
-from deq.training.module import evaluate
+from deq.training.evaluation import evaluate
 
 log = logging.getLogger(__name__)
 

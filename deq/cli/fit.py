@@ -1,0 +1,26 @@
+"""Train a model. This is what `deq-train` does when it is given no other command."""
+
+from __future__ import annotations
+
+from deq.cli.arguments import parse_arguments
+from deq.training.errors import Paused, user_errors
+
+
+def run(words: list[str]) -> int:
+    """Train, or print the help or the config, and return the exit code."""
+    with user_errors():
+        config, recipe, text = parse_arguments(words)
+        if text is not None:
+            print(text)
+            return 0
+        from deq.training.fit import prepare  # Lightning takes seconds to import.
+
+        job = prepare(config, recipe)
+    try:
+        summary, code = job.run(), 0
+    except Paused as paused:
+        summary, code = f"\n{paused}", paused.code
+    if not job.trainer.is_global_zero:
+        return 0  # a launcher would answer anything else by killing rank 0
+    print(summary, flush=True)
+    return code

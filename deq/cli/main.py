@@ -1,0 +1,78 @@
+"""The `deq-train` command."""
+
+from __future__ import annotations
+
+import argparse
+import importlib
+import logging
+import sys
+from collections.abc import Sequence
+from types import ModuleType
+from typing import NoReturn
+
+from deq.options import nearest
+from deq.training.errors import RunError, user_errors
+
+# The commands besides training. Each is a module here, with `add_arguments` and `run`.
+COMMANDS = ("validate", "predict", "diagnose", "convert", "export")
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run the command, and return its exit code."""
+    words = list(sys.argv[1:] if argv is None else argv)
+    _set_up_logging()
+    try:
+        if words and not words[0].startswith("-") and words[0] != "fit":
+            with user_errors():
+                return _run_command(words[0], words[1:])
+        from deq.cli import fit
+
+        return fit.run(words[1:] if words[:1] == ["fit"] else words)
+    except RunError as error:
+        print(f"error: {' '.join(str(error).splitlines())}", file=sys.stderr)
+        return 1
+    except KeyboardInterrupt:
+        return 130
+
+
+def parser_for(name: str) -> argparse.ArgumentParser:
+    """The parser of one of `COMMANDS`."""
+    command = _import_command(name)
+    parser = _Parser(f"deq-train {name}", description=command.__doc__, allow_abbrev=False)
+    command.add_arguments(parser)
+    return parser
+
+
+def _import_command(name: str) -> ModuleType:
+    if name not in COMMANDS:
+        guess = nearest(name, [*COMMANDS, "fit"])
+        raise ValueError(f"unknown command {name}; did you mean {guess}, or --config {name}?")
+    return importlib.import_module(f"deq.cli.{name}")
+
+
+def _run_command(name: str, words: list[str]) -> int:
+    parser = parser_for(name)
+    args, unknown = parser.parse_known_intermixed_args(words)
+    if unknown:
+        guess = nearest(unknown[0], parser._option_string_actions)
+        raise ValueError(f"unknown argument {unknown[0]}; did you mean {guess}?")
+    return _import_command(name).run(args) or 0
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        raise ValueError(message)
+
+
+class _Stderr(logging.Handler):
+    def emit(self, record: logging.LogRecord) -> None:
+        prefix = "warning: " if record.levelno >= logging.WARNING else ""
+        print(prefix + record.getMessage(), file=sys.stderr)
+
+
+def _set_up_logging() -> None:
+    log = logging.getLogger("deq")
+    log.handlers, log.propagate = [_Stderr()], False
+    log.setLevel(logging.INFO)
+    for name in ("pytorch_lightning", "lightning_fabric"):
+        logging.getLogger(name).setLevel(logging.WARNING)
