@@ -13,11 +13,11 @@ from tqdm import tqdm
 from deq.checkpoint.format import read_checkpoint
 from deq.checkpoint.loading import restore
 from deq.config.schema import Config
-from deq.data.dataset import Batch, Batches, batches
-from deq.data.loader import loader
-from deq.data.readers.factory import open_source
+from deq.data.dataset import Batch, BatchDataset, create_dataset
+from deq.data.loader import create_loader
+from deq.data.readers.factory import create_reader
 from deq.data.readers.folder import require_folder
-from deq.data.sampler import evaluation_tickets
+from deq.data.sampler import evaluation_sampler
 from deq.options import check_int
 from deq.training.hardware import uses_cuda
 
@@ -56,7 +56,7 @@ def check_output(path: Path, force: bool) -> None:
         raise FileExistsError(f"{path} exists; choose another name, or pass --force")
 
 
-class Opened:
+class LoadedModel:
     """A checkpoint's model on its device, in float32."""
 
     def __init__(self, args: argparse.Namespace) -> None:
@@ -76,24 +76,24 @@ class Opened:
         self.model.to(self.device)
         self.batch_size: int = args.batch_size
 
-    def validation_data(self, root: str | None) -> Batches:
+    def validation_data(self, root: str | None) -> BatchDataset:
         """The run's validation images, or those under `root`."""
         data = self.config.data
         data.root = root or data.root
         named = self.class_names != unnamed_classes(len(self.class_names))
-        source, names = open_source(data, False, self.class_names if named else None)
+        reader, names = create_reader(data, False, self.class_names if named else None)
         if len(names) != len(self.class_names):
             raise ValueError(
                 f"the data has {len(names)} classes, but the checkpoint {len(self.class_names)}"
             )
-        return batches(source, self.config, False)
+        return create_dataset(reader, self.config, False)
 
     def inputs(self, batch: Batch) -> Tensor:
         """A batch's images, ready for the model."""
         return self.transform.normalize(batch.images.to(self.device))
 
-    def stream(self, data: Batches) -> Iterator[Batch]:
+    def stream(self, data: BatchDataset) -> Iterator[Batch]:
         """Every image once, in order, with a progress bar."""
-        tickets = evaluation_tickets(len(data.source), self.batch_size)
-        workers = self.config.data.workers if len(tickets) > 8 else 0
-        yield from tqdm(loader(data, tickets, workers), leave=False, delay=1, disable=None)
+        sampler = evaluation_sampler(len(data.reader), self.batch_size)
+        workers = self.config.data.workers if len(sampler) > 8 else 0
+        yield from tqdm(create_loader(data, sampler, workers), leave=False, delay=1, disable=None)

@@ -15,7 +15,7 @@ from deq.backward.base import Backward
 from deq.backward.shine import SHINE
 from deq.cli import common
 from deq.data.dataset import Batch
-from deq.data.sampler import Ticket
+from deq.data.sampler import BatchIndices
 from deq.diagnostics.gradients import Method, diagnose, usual_methods
 from deq.options import check_int, parse
 from deq.solvers.adjoint_broyden import AdjointBroyden
@@ -39,19 +39,19 @@ def run(args: argparse.Namespace) -> None:
     if args.output.suffix.lower() not in (".png", ".pdf", ".svg"):
         raise ValueError(f"the output must end in .png, .pdf or .svg, got {args.output}")
     common.check_output(args.output, args.force)
-    opened = common.Opened(args)
-    layer, data = opened.model.deq, opened.validation_data(args.root)
+    loaded = common.LoadedModel(args)
+    layer, data = loaded.model.deq, loaded.validation_data(args.root)
     layer.eval_steps = args.steps  # it is training's budget that matters for gradients
-    order = np.random.default_rng(0).permutation(len(data.source))
+    order = np.random.default_rng(0).permutation(len(data.reader))
     starts = range(0, len(order), args.batch_size)[: args.batches]
-    batches = [data[Ticket(order[start : start + args.batch_size])] for start in starts]
+    batches = [data[BatchIndices(order[start : start + args.batch_size])] for start in starts]
 
     def loss(model: Any, batch: Batch) -> Tensor:
         def outer_loss(state: Any) -> Tensor:
-            return cross_entropy(model.classify(state), batch.labels.to(opened.device))
+            return cross_entropy(model.classify(state), batch.labels.to(loaded.device))
 
         return outer_loss(
-            model.solve(model.inject(opened.inputs(batch)), outer_loss=outer_loss).value
+            model.solve(model.inject(loaded.inputs(batch)), outer_loss=outer_loss).value
         )
 
     methods: list[Method] = [parse(text, Backward) for text in args.backward or ()]
@@ -61,7 +61,7 @@ def run(args: argparse.Namespace) -> None:
         methods = [*usual_methods(layer.solver), *((solver, SHINE()) for solver in adjoint)]
     progress = tqdm(batches, "Batches", leave=False, disable=None)
     found = diagnose(
-        opened.model, progress, loss, methods=methods, reference_steps=args.reference_steps
+        loaded.model, progress, loss, methods=methods, reference_steps=args.reference_steps
     )
     print(found)
     found.plot(args.output)

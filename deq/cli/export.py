@@ -24,19 +24,19 @@ def run(args: argparse.Namespace) -> None:
     if args.output.suffix not in (".pt2", ".safetensors"):
         raise ValueError(f"the output must end in .pt2 or .safetensors, got {args.output}")
     common.check_output(args.output, args.force)
-    opened = common.Opened(args)
-    model, size = opened.model, opened.transform.size
+    loaded = common.LoadedModel(args)
+    model, size = loaded.model, loaded.transform.size
     if args.output.suffix == ".safetensors":
-        config = opened.config
+        config = loaded.config
         config.solver, config.deq.eval_steps = repr(model.deq.solver), model.deq.eval_steps
         if not model.deq.solver.has_estimate:
             config.backward = "Implicit()"
         changes = {"config": config.to_dict(), "unrolled_steps": model.unrolled_steps}
-        write_atomically(args.output, to_safetensors(opened.checkpoint | changes, model))
+        write_atomically(args.output, to_safetensors(loaded.checkpoint | changes, model))
         print(f"Wrote {args.output}")
         return
     shape = (model.in_chans, size, size)
-    example = torch.zeros(args.batch_size or 2, *shape, device=opened.device)
+    example = torch.zeros(args.batch_size or 2, *shape, device=loaded.device)
     free = None if args.batch_size else ({0: torch.export.Dim.DYNAMIC},)
     buffer = io.BytesIO()
     with torch.no_grad():

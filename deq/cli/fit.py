@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from deq.cli.arguments import parse_arguments
-from deq.training.errors import Paused, user_errors
+from deq.training.errors import RunInterrupted, user_errors
 
 
 def run(words: list[str]) -> int:
@@ -18,8 +18,8 @@ def run(words: list[str]) -> int:
         job = prepare(config, recipe)
     try:
         summary, code = job.run(), 0
-    except Paused as paused:
-        summary, code = f"\n{paused}", paused.code
+    except RunInterrupted as interruption:
+        summary, code = f"\n{interruption}", interruption.code
     if not job.trainer.is_global_zero:
         return 0  # a launcher would answer anything else by killing rank 0
     print(summary, flush=True)

@@ -17,9 +17,9 @@ import torch
 
 from deq.checkpoint.files import write_atomically
 from deq.cli import common
-from deq.data.dataset import IGNORED, ImageBatches
+from deq.data.dataset import IGNORE_INDEX, ImageDataset
 from deq.data.images import image_files
-from deq.data.readers.base import Files
+from deq.data.readers.base import FileReader
 from deq.options import check_int
 from deq.training.evaluation import evaluate
 
@@ -48,9 +48,9 @@ def run(args: argparse.Namespace) -> int:
         if not found:
             raise ValueError(f"{path} holds no images")
         paths += found
-    opened = common.Opened(args)
-    top = min(args.top, len(opened.class_names))
-    rows = [{"file": path, **row} for path, row in zip(paths, _classify(opened, paths, top))]
+    loaded = common.LoadedModel(args)
+    top = min(args.top, len(loaded.class_names))
+    rows = [{"file": path, **row} for path, row in zip(paths, _classify(loaded, paths, top))]
     as_json = args.format == "json" or (
         not args.format and args.output and args.output.suffix.lower() == ".json"
     )
@@ -64,21 +64,21 @@ def run(args: argparse.Namespace) -> int:
 
 
 @torch.no_grad()
-def _classify(opened: common.Opened, paths: list[str], top: int) -> Iterator[dict[str, Any]]:
-    data = ImageBatches(Files(paths, [0] * len(paths)), opened.config.data, opened.transform)
-    for batch in opened.stream(data):
-        logits, figures = evaluate(opened.model, opened.inputs(batch))
+def _classify(loaded: common.LoadedModel, paths: list[str], top: int) -> Iterator[dict[str, Any]]:
+    data = ImageDataset(FileReader(paths, [0] * len(paths)), loaded.config.data, loaded.transform)
+    for batch in loaded.stream(data):
+        logits, figures = evaluate(loaded.model, loaded.inputs(batch))
         probabilities, labels = (part.tolist() for part in logits.softmax(dim=1).topk(top))
         residuals = figures["residual"].tolist() if figures else [None] * len(labels)
         failures = iter(batch.unreadable)
         for index, marker in enumerate(batch.labels.tolist()):
-            if marker == IGNORED or math.isnan(probabilities[index][0]):
+            if marker == IGNORE_INDEX or math.isnan(probabilities[index][0]):
                 error = f"unreadable: {next(failures)}" if marker else "the output is not finite"
                 log.warning("%s", error)
                 yield {"classes": [], "probabilities": [], "residual": None, "error": error}
                 continue
             yield {
-                "classes": [opened.class_names[label] for label in labels[index]],
+                "classes": [loaded.class_names[label] for label in labels[index]],
                 "probabilities": [_short(probability) for probability in probabilities[index]],
                 "residual": _short(residuals[index]),
                 "error": None,

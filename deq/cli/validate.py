@@ -7,11 +7,11 @@ import json
 
 import torch
 
-from deq.cli.common import Opened, add_data_argument, add_model_arguments
-from deq.data.dataset import IGNORED
-from deq.training.errors import note_unreadable
+from deq.cli.common import LoadedModel, add_data_argument, add_model_arguments
+from deq.data.dataset import IGNORE_INDEX
+from deq.training.errors import record_unreadable
 from deq.training.evaluation import VALIDATION_FIGURES, evaluate
-from deq.training.meters import Means, scores
+from deq.training.meters import AverageMeters, scores
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -22,20 +22,20 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 @torch.no_grad()
 def run(args: argparse.Namespace) -> None:
-    opened = Opened(args)
-    data, limit = opened.validation_data(args.root), opened.config.data.max_unreadable
-    means, count = Means(VALIDATION_FIGURES).to(opened.device), 0
+    loaded = LoadedModel(args)
+    data, limit = loaded.validation_data(args.root), loaded.config.data.max_unreadable
+    means, count = AverageMeters(VALIDATION_FIGURES).to(loaded.device), 0
     unreadable: list[str] = []
-    note_unreadable(unreadable, getattr(data.source, "unreadable", ()), limit)
-    for batch in opened.stream(data):
-        note_unreadable(unreadable, batch.unreadable, limit)
-        labels = batch.labels.to(opened.device)
-        logits, figures = evaluate(opened.model, opened.inputs(batch))
-        means.add(scores(logits, labels) | figures, labels != IGNORED)
-        count += int((batch.labels != IGNORED).sum())
+    record_unreadable(unreadable, getattr(data.reader, "unreadable", ()), limit)
+    for batch in loaded.stream(data):
+        record_unreadable(unreadable, batch.unreadable, limit)
+        labels = batch.labels.to(loaded.device)
+        logits, figures = evaluate(loaded.model, loaded.inputs(batch))
+        means.add(scores(logits, labels) | figures, labels != IGNORE_INDEX)
+        count += int((batch.labels != IGNORE_INDEX).sum())
     if not count:
         raise ValueError("no image could be read")
-    results = means.drain()
+    results = means.compute_and_reset()
     if args.json:
         print(json.dumps({"images": count, "unreadable": len(unreadable), **results}))
         return

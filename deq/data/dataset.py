@@ -1,4 +1,7 @@
-"""Batches as pure functions of a ticket, so that any step can be redone on any number of ranks."""
+"""Datasets that are indexed by a whole batch.
+
+A batch depends only on its indices and seeds, so any step can be redone on any number of ranks.
+"""
 
 from __future__ import annotations
 
@@ -12,12 +15,12 @@ from torch.utils.data import Dataset
 from deq.config.schema import Config, DataConfig
 from deq.data.augmentation import seed_cpu, shift_and_flip, training_transform
 from deq.data.images import Preprocess, UnreadableImage, build_transform, pixels
-from deq.data.readers.base import Arrays, Source, decode
-from deq.data.sampler import Ticket
+from deq.data.readers.base import ArrayReader, Reader, decode
+from deq.data.sampler import BatchIndices
 
 _SMALL_IMAGE, _CACHE_BYTES = 64, 2**31
 
-IGNORED = -100
+IGNORE_INDEX = -100
 """The label of padding and of unreadable images in validation."""
 
 
@@ -29,63 +32,63 @@ class Batch(NamedTuple):
     unreadable: tuple[str, ...] = ()
 
 
-class ArrayBatches(Dataset[Batch]):
+class ArrayDataset(Dataset[Batch]):
     """Small images in memory, shifted and flipped a whole batch at a time."""
 
-    def __init__(self, source: Arrays, config: DataConfig) -> None:
-        self.source, self.config = source, config
+    def __init__(self, reader: ArrayReader, config: DataConfig) -> None:
+        self.reader, self.config = reader, config
 
-    def __getitem__(self, ticket: Ticket) -> Batch:
-        images = self.source.images[ticket.indices]
-        labels = np.where(ticket.indices < 0, IGNORED, self.source.labels[ticket.indices])
-        if ticket.seeds is not None and self.config.augment != "none":
-            images = shift_and_flip(images, ticket.seeds, self.config)
+    def __getitem__(self, batch: BatchIndices) -> Batch:
+        images = self.reader.images[batch.indices]
+        labels = np.where(batch.indices < 0, IGNORE_INDEX, self.reader.labels[batch.indices])
+        if batch.seeds is not None and self.config.augment != "none":
+            images = shift_and_flip(images, batch.seeds, self.config)
         return Batch(torch.from_numpy(images), torch.from_numpy(labels))
 
 
-class ImageBatches(Dataset[Batch]):
+class ImageDataset(Dataset[Batch]):
     """Images decoded and transformed one by one."""
 
-    def __init__(self, source: Source, config: DataConfig, transform: Preprocess) -> None:
-        self.source, self.transform, self.limit = source, transform, config.max_unreadable
+    def __init__(self, reader: Reader, config: DataConfig, transform: Preprocess) -> None:
+        self.reader, self.transform, self.limit = reader, transform, config.max_unreadable
         self.augment = training_transform(config, transform)
 
-    def __getitem__(self, ticket: Ticket) -> Batch:
+    def __getitem__(self, batch: BatchIndices) -> Batch:
         size, channels = self.transform.size, len(self.transform.mean)
-        images = np.zeros((len(ticket.indices), size, size, channels), dtype=np.uint8)
-        labels = np.full(len(images), IGNORED)
+        images = np.zeros((len(batch.indices), size, size, channels), dtype=np.uint8)
+        labels = np.full(len(images), IGNORE_INDEX)
         unreadable = []
-        for slot in np.flatnonzero(ticket.indices >= 0):
+        for slot in np.flatnonzero(batch.indices >= 0):
             # In training the next image stands in, so that all ranks keep full batches.
-            for shift in range(1 if ticket.seeds is None else self.limit + 1):
-                index = (ticket.indices[slot] + shift) % len(self.source)
+            for shift in range(1 if batch.seeds is None else self.limit + 1):
+                index = (batch.indices[slot] + shift) % len(self.reader)
                 try:
-                    image = self.transform.convert(self.source.image(index))
+                    image = self.transform.convert(self.reader.image(index))
                 except UnreadableImage as error:
                     unreadable.append(str(error))
                     continue
-                if ticket.seeds is None:
+                if batch.seeds is None:
                     image = self.transform.crop(image)
                 else:
-                    seed_cpu(int(ticket.seeds[slot]))
+                    seed_cpu(int(batch.seeds[slot]))
                     image = self.augment(image)
-                images[slot], labels[slot] = pixels(image), self.source.labels[index]
+                images[slot], labels[slot] = pixels(image), self.reader.labels[index]
                 break
         return Batch(torch.from_numpy(images), torch.from_numpy(labels), tuple(unreadable))
 
 
-Batches = ArrayBatches | ImageBatches
+BatchDataset = ArrayDataset | ImageDataset
 
 
-def batches(source: Source, config: Config, train: bool) -> Batches:
+def create_dataset(reader: Reader, config: Config, train: bool) -> BatchDataset:
     """Hold small images in memory, unless they are to be augmented one by one."""
     data, transform = config.data, build_transform(config.to_dict())
-    needed = len(source) * transform.size**2 * len(transform.mean)
+    needed = len(reader) * transform.size**2 * len(transform.mean)
     if transform.size > _SMALL_IMAGE or needed > _CACHE_BYTES:
-        return ImageBatches(source, data, transform)
+        return ImageDataset(reader, data, transform)
     if train and (data.randaugment or data.augment == "resized_crop"):
-        return ImageBatches(source, data, transform)
-    arrays = decode(source, transform)
+        return ImageDataset(reader, data, transform)
+    arrays = decode(reader, transform)
     if not len(arrays):
         raise ValueError(f"no image could be read; the first is {arrays.unreadable[0]}")
-    return ArrayBatches(arrays, data)
+    return ArrayDataset(arrays, data)

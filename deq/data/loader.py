@@ -12,26 +12,26 @@ from typing import Any
 import torch
 from torch.utils.data import DataLoader
 
-from deq.data.dataset import ArrayBatches, Batch, Batches
-from deq.data.sampler import Ticket
+from deq.data.dataset import ArrayDataset, Batch, BatchDataset
+from deq.data.sampler import BatchIndices
 
 
-def loader(
-    data: Batches, tickets: Iterable[Ticket], workers: int | None, pin: bool = False
+def create_loader(
+    data: BatchDataset, sampler: Iterable[BatchIndices], workers: int | None, pin: bool = False
 ) -> DataLoader[Batch]:
-    """Load the batches for `tickets`, in order."""
-    if isinstance(data, ArrayBatches):
+    """Load the batches that `sampler` lists, in order."""
+    if isinstance(data, ArrayDataset):
         workers = 0
     elif workers is None:
         workers = min(cores(), 8)
     return DataLoader(
         data,
         batch_size=None,
-        sampler=tickets,
+        sampler=sampler,
         collate_fn=_unchanged,
         num_workers=workers,
         pin_memory=pin,
-        worker_init_fn=_outlive_the_scheduler,
+        worker_init_fn=_ignore_job_signals,
         generator=torch.Generator(),
     )
 
@@ -45,7 +45,7 @@ def _unchanged(batch: Any) -> Any:
     return batch
 
 
-def _outlive_the_scheduler(_: int) -> None:
+def _ignore_job_signals(_: int) -> None:
     """A scheduler or terminal signals every process of a job. A loading process must last until
     the step is saved, so it obeys its parent alone."""
     if not hasattr(signal, "sigwaitinfo"):

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 
-class Ticket(NamedTuple):
+class BatchIndices(NamedTuple):
     """Which images make up a batch, where −1 is padding, and a seed for augmenting each."""
 
     indices: np.ndarray
@@ -20,8 +20,8 @@ def shuffle(count: int, seed: int, epoch: int) -> tuple[np.ndarray, np.ndarray]:
     return generator.permutation(count), generator.integers(2**62, size=count)
 
 
-def evaluation_tickets(count: int, size: int, rank: int = 0, world: int = 1) -> list[Ticket]:
+def evaluation_sampler(count: int, size: int, rank: int = 0, world: int = 1) -> list[BatchIndices]:
     """Each image once over all ranks, which are padded to the same number of batches."""
     indices = np.arange(count + -count % world)
     own = np.where(indices < count, indices, -1)[rank::world]
-    return [Ticket(own[start : start + size]) for start in range(0, len(own), size)]
+    return [BatchIndices(own[start : start + size]) for start in range(0, len(own), size)]

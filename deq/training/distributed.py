@@ -18,7 +18,7 @@ from deq.config.schema import TrainerConfig
 from deq.training.hardware import resolve_precision
 
 
-def total(trainer: pl.Trainer, values: list[float]) -> list[float]:
+def all_reduce_sum(trainer: pl.Trainer, values: list[float]) -> list[float]:
     """The sums of `values` over all ranks."""
     if trainer.world_size == 1:
         return values

@@ -13,7 +13,7 @@ class RunError(Exception):
     """Ends a run on all ranks together, with one line."""
 
 
-class Paused(Exception):
+class RunInterrupted(Exception):
     """The run was saved and stopped before its end. `code` is the exit code."""
 
     def __init__(self, message: str, code: int) -> None:
@@ -30,7 +30,7 @@ def user_errors() -> Iterator[None]:
         raise RunError(str(error)) from error
 
 
-def note_unreadable(known: list[str], found: Iterable[str], limit: int) -> None:
+def record_unreadable(known: list[str], found: Iterable[str], limit: int) -> None:
     """Name each newly found unreadable image, add it to `known`, and raise beyond `limit`."""
     for name in found:
         if name not in known:

@@ -17,11 +17,11 @@ from deq.data.splits import open_splits
 from deq.models.mdeq import MDEQ
 from deq.options import short_repr
 from deq.training import folder, hardware
-from deq.training.callbacks.checkpoint_saver import Keeper
-from deq.training.callbacks.metrics_logger import Reporter
-from deq.training.callbacks.nonfinite import StepGuard
+from deq.training.callbacks.checkpoint_saver import CheckpointSaver
+from deq.training.callbacks.metrics_logger import MetricsLogger
+from deq.training.callbacks.nonfinite import NonFiniteGuard
 from deq.training.callbacks.progress_bar import ProgressBar
-from deq.training.callbacks.unreadable import ImageGuard
+from deq.training.callbacks.unreadable import UnreadableImageCounter
 from deq.training.distributed import trainer_arguments
 from deq.training.module import Classifier
 from deq.training.optimizers import check_optimizer
@@ -36,7 +36,7 @@ class Job:
 
     trainer: pl.Trainer
     module: Classifier
-    keeper: Keeper
+    saver: CheckpointSaver
 
     def run(self) -> str:
         """Train, and return a summary."""
@@ -50,7 +50,7 @@ class Job:
                 if isinstance(stop.__context__, KeyboardInterrupt):
                     raise KeyboardInterrupt from None
                 raise
-        progress, where = self.module.progress, self.keeper.folder
+        progress, where = self.module.progress, self.saver.folder
         lines = [
             f"Top-1 accuracy on {progress.val_images} held-out images: "
             f"{progress.top1 or 0:.2%} (best {progress.best_top1 or 0:.2%}, in {folder.BEST})",
@@ -67,13 +67,13 @@ def prepare(config: Config, recipe: str = "run") -> Job:
     settings = config.trainer
     cuda = hardware.uses_cuda(settings.accelerator)
     check_optimizer(config.optim.name, cuda)
-    guard = StepGuard()
-    keeper = Keeper(recipe, guard)
-    reporter = Reporter(keeper)
+    guard = NonFiniteGuard()
+    saver = CheckpointSaver(recipe, guard)
+    metrics = MetricsLogger(saver)
     # In this order: a step is counted, checked and logged before it may be saved.
-    callbacks: list[pl.Callback] = [guard, ImageGuard(), reporter, keeper]
+    callbacks: list[pl.Callback] = [guard, UnreadableImageCounter(), metrics, saver]
     if settings.enable_progress_bar:
-        callbacks.insert(3, ProgressBar(reporter))
+        callbacks.insert(3, ProgressBar(metrics))
     trainer = pl.Trainer(
         **trainer_arguments(settings, cuda),
         callbacks=callbacks,
@@ -92,7 +92,7 @@ def prepare(config: Config, recipe: str = "run") -> Job:
     if not trainer.is_global_zero:
         logging.getLogger("deq").setLevel(logging.ERROR)
     data = open_splits(config)
-    plan = Plan(config, len(data.train.source), trainer.world_size)
+    plan = Plan(config, len(data.train.reader), trainer.world_size)
     trainer.fit_loop.max_epochs, trainer.accumulate_grad_batches = plan.epochs, plan.accumulate
 
     torch.manual_seed(config.seed)
@@ -103,7 +103,7 @@ def prepare(config: Config, recipe: str = "run") -> Job:
     log.info("%s: %s parameters, %s", recipe, f"{parameters:,}", trainer.precision)
     log.info("%s with %s", short_repr(model.deq.solver), short_repr(model.deq.backward))
     log.info("\n".join([str(plan), *plan.notes]))
-    return Job(trainer, Classifier(config, model, data, plan), keeper)
+    return Job(trainer, Classifier(config, model, data, plan), saver)
 
 
 def _start_from(path: str, model: MDEQ, class_names: list[str]) -> None:

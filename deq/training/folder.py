@@ -1,4 +1,4 @@
-"""A run's folder: naming it, claiming it, and finding where it left off."""
+"""A run's folder: naming it, locking it, and finding where it left off."""
 
 from __future__ import annotations
 
@@ -21,7 +21,7 @@ log = logging.getLogger(__name__)
 
 LAST, PREVIOUS, BEST = "last.ckpt", "previous.ckpt", "best.ckpt"
 # What may differ when a run resumes: where and how it runs, not what it learns.
-_FREE = (
+_RUNTIME_KEYS = (
     *("run.", "deq.compile", "data.root", "data.workers", "data.max_unreadable"),
     *("data.device_batch_size", "trainer.accelerator", "trainer.devices", "trainer.num_nodes"),
     *("trainer.precision", "trainer.accumulate_grad_batches", "trainer.limit_val_batches"),
@@ -30,11 +30,11 @@ _FREE = (
 )
 
 
-def _essence(config: Config) -> dict[str, Any]:
+def _hyperparameters(config: Config) -> dict[str, Any]:
     values = flatten(config.to_dict())
     # Without their defaults, so that a method which gains an argument is still the same.
     values |= {key: short_repr(parse(values[key])) for key in ("solver", "backward")}
-    return {key: value for key, value in values.items() if not key.startswith(_FREE)}
+    return {key: value for key, value in values.items() if not key.startswith(_RUNTIME_KEYS)}
 
 
 def make_folder(config: Config, recipe: str) -> Path:
@@ -43,8 +43,8 @@ def make_folder(config: Config, recipe: str) -> Path:
     if name is None and "SLURM_JOB_ID" in os.environ:
         # A requeued job keeps its number; the digest tells apart the commands within one job.
         # Defaults are left out, so that a release which adds a key keeps the folder.
-        usual = _essence(Config())
-        chosen = sorted((k, v) for k, v in _essence(config).items() if v != usual[k])
+        usual = _hyperparameters(Config())
+        chosen = sorted((k, v) for k, v in _hyperparameters(config).items() if v != usual[k])
         identity = (chosen, config.data.root, config.run.finetune)
         digest = hashlib.sha256(repr(identity).encode()).hexdigest()[:8]
         name = f"{recipe}-job{os.environ['SLURM_JOB_ID']}-{digest}"
@@ -64,7 +64,7 @@ def make_folder(config: Config, recipe: str) -> Path:
     raise AssertionError("unreachable")
 
 
-def claim(folder: Path) -> FileLock:
+def lock_folder(folder: Path) -> FileLock:
     """Lock the folder, so that a command submitted twice doesn't write to it twice."""
     lock = FileLock(folder / ".lock", fallback_to_soft=False)
     try:
@@ -100,7 +100,7 @@ def latest_checkpoint(folder: Path) -> Path | None:
 
 def check_same_run(saved: dict[str, Any], config: Config, folder: Path) -> None:
     """Raise unless `config` continues the run that was started with `saved`."""
-    before, now = _essence(Config.from_dict(saved)), _essence(config)
+    before, now = _hyperparameters(Config.from_dict(saved)), _hyperparameters(config)
     if changes := [
         f"{key} was {before[key]}, is {now[key]}" for key in now if now[key] != before[key]
     ]:

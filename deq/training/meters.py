@@ -10,10 +10,10 @@ import torch
 from torch import Tensor, nn
 from torchmetrics import SumMetric
 
-from deq.data.dataset import IGNORED
+from deq.data.dataset import IGNORE_INDEX
 
 
-class Means(nn.Module):
+class AverageMeters(nn.Module):
     """Means by name, over all ranks. Figures that are not finite count for nothing."""
 
     def __init__(self, names: Sequence[str]) -> None:
@@ -31,11 +31,11 @@ class Means(nn.Module):
             self._metrics(name)[0].update(torch.where(valid, value, 0))
             self._metrics(name)[1].update(valid.float())
 
-    def drain(self) -> dict[str, float]:
+    def compute_and_reset(self) -> dict[str, float]:
         """The means so far, leaving out those without a figure. All ranks must call it."""
         means = {}
         for name in self.sums:
-            total, count = map(_drain, self._metrics(name))
+            total, count = map(_compute_and_reset, self._metrics(name))
             if count:
                 means[name] = total / count
         return means
@@ -48,7 +48,7 @@ class Means(nn.Module):
         return self.sums[name], self.counts[name]
 
 
-def _drain(metric: SumMetric) -> float:
+def _compute_and_reset(metric: SumMetric) -> float:
     metric.update(0.0)  # compute() warns about a metric that has seen nothing
     total = float(metric.compute())
     metric.reset()
@@ -60,11 +60,11 @@ def scores(logits: Tensor, labels: Tensor) -> dict[str, Tensor]:
     logits = logits.detach().float()
     hits = logits.topk(min(5, logits.shape[1]), dim=1).indices == labels[:, None]
     hits = hits & logits.isfinite().all(dim=1, keepdim=True)
-    loss = nn.functional.cross_entropy(logits, labels, reduction="none", ignore_index=IGNORED)
+    loss = nn.functional.cross_entropy(logits, labels, reduction="none", ignore_index=IGNORE_INDEX)
     return {"loss": loss, "top1": hits[:, 0], "top5": hits.any(dim=1)}
 
 
-class Stopwatch:
+class PhaseTimer:
     """Times the phases of a step, with events on a GPU."""
 
     def __init__(self) -> None:
@@ -78,7 +78,7 @@ class Stopwatch:
             now.record()
         self._marks.append((ended, now))
 
-    def drain(self) -> dict[str, float]:
+    def compute_and_reset(self) -> dict[str, float]:
         """The seconds spent in each phase since the last call."""
         totals: dict[str, float] = {}
         for (_, start), (name, end) in zip(self._marks, self._marks[1:]):

@@ -13,16 +13,16 @@ from torch.utils.data import DataLoader
 
 from deq.config.schema import Config
 from deq.data.augmentation import seed_cpu
-from deq.data.dataset import IGNORED, Batch
+from deq.data.dataset import IGNORE_INDEX, Batch
 from deq.data.images import build_transform
-from deq.data.loader import loader
-from deq.data.sampler import evaluation_tickets
+from deq.data.loader import create_loader
+from deq.data.sampler import evaluation_sampler
 from deq.data.splits import Splits
 from deq.models.mdeq import MDEQ, State
 from deq.solution import Solution
 from deq.stabilizers import JacobianRegularizer, correction_loss, project_spectral_
 from deq.training.evaluation import VALIDATION_FIGURES, evaluate
-from deq.training.meters import Means, Stopwatch, scores
+from deq.training.meters import AverageMeters, PhaseTimer, scores
 from deq.training.optimizers import make_optimizer, make_schedule
 from deq.training.plan import Plan, Progress
 
@@ -55,8 +55,11 @@ class Classifier(pl.LightningModule):
                 label_smoothing=0,
                 num_classes=model.num_classes,
             )
-        self.train_means, self.val_means = Means(TRAINING_FIGURES), Means(VALIDATION_FIGURES)
-        self.stopwatch = Stopwatch()
+        self.train_means, self.val_means = (
+            AverageMeters(TRAINING_FIGURES),
+            AverageMeters(VALIDATION_FIGURES),
+        )
+        self.timer = PhaseTimer()
         self._solution: Solution | None = None
         self._sizes: list[torch.Size] = []
 
@@ -74,14 +77,16 @@ class Classifier(pl.LightningModule):
             self.ema.module.unrolled_steps = depth
 
     def train_dataloader(self) -> DataLoader[Batch]:
-        tickets = self.plan.tickets(min(self.progress.step, self.plan.steps - 1), self.global_rank)
-        return loader(self.data.train, tickets, self.config.data.workers, self.on_gpu)
+        sampler = self.plan.training_sampler(
+            min(self.progress.step, self.plan.steps - 1), self.global_rank
+        )
+        return create_loader(self.data.train, sampler, self.config.data.workers, self.on_gpu)
 
     def val_dataloader(self) -> DataLoader[Batch]:
-        count, size = len(self.data.val.source), self.plan.device_batch
-        tickets = evaluation_tickets(count, size, self.global_rank, self.plan.world)
-        tickets = tickets[: self.config.trainer.limit_val_batches]
-        return loader(self.data.val, tickets, self.config.data.workers, self.on_gpu)
+        count, size = len(self.data.val.reader), self.plan.device_batch
+        sampler = evaluation_sampler(count, size, self.global_rank, self.plan.world)
+        sampler = sampler[: self.config.trainer.limit_val_batches]
+        return create_loader(self.data.val, sampler, self.config.data.workers, self.on_gpu)
 
     def configure_optimizers(self) -> torch.optim.Optimizer:
         optimizer = make_optimizer(self.model, self.config.optim)
@@ -100,10 +105,10 @@ class Classifier(pl.LightningModule):
             for module in self.model.modules():
                 if isinstance(module, nn.BatchNorm2d | nn.SyncBatchNorm):
                     module.eval()
-        self.stopwatch.mark(self.device)
+        self.timer.mark(self.device)
 
     def training_step(self, batch: Batch, batch_index: int) -> Tensor:
-        self.stopwatch.mark(self.device, "data")
+        self.timer.mark(self.device, "data")
         step, model = self.progress.step, self.model
         seed = self.plan.step_seed(step, batch_index % self.plan.accumulate, self.global_rank)
         seed_cpu(seed)
@@ -137,11 +142,11 @@ class Classifier(pl.LightningModule):
         loss = loss_of(logits)
         self.train_means.add(scores(logits, batch.labels) | {"loss": loss})
         self._sizes = [scale.shape[2:] for scale in state]
-        self.stopwatch.mark(self.device, "forward")
+        self.timer.mark(self.device, "forward")
         return loss + penalty
 
     def on_after_backward(self) -> None:
-        self.stopwatch.mark(self.device, "backward")
+        self.timer.mark(self.device, "backward")
         if (solution := self._solution) is not None:
             self.train_means.add({"residual": solution.residual, "steps": solution.steps})
             if solution.report.fell_back is not None:
@@ -161,4 +166,4 @@ class Classifier(pl.LightningModule):
         self.set_phase(self.progress.step - 1)
         model = self.model if self.ema is None else self.ema.module
         logits, figures = evaluate(model, self.transform.normalize(batch.images))
-        self.val_means.add(scores(logits, batch.labels) | figures, batch.labels != IGNORED)
+        self.val_means.add(scores(logits, batch.labels) | figures, batch.labels != IGNORE_INDEX)

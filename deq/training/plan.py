@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from deq.config.schema import Config
-from deq.data.sampler import Ticket, shuffle
+from deq.data.sampler import BatchIndices, shuffle
 
 
 @dataclass
@@ -57,14 +57,14 @@ class Plan:
                 f"run has only {self.steps}."
             )
 
-    def tickets(self, step: int, rank: int) -> list[Ticket]:
+    def training_sampler(self, step: int, rank: int) -> list[BatchIndices]:
         """This rank's batches from `step` to the end of its epoch."""
         epoch, first = divmod(step, self.epoch_steps)
         last = min(self.epoch_steps, self.steps - epoch * self.epoch_steps)
         order, seeds = shuffle(self.images, self.seed, epoch)
         size = self.device_batch
         starts = range(first * self.batch + rank * size, last * self.batch, self.world * size)
-        return [Ticket(order[at : at + size], seeds[at : at + size]) for at in starts]
+        return [BatchIndices(order[at : at + size], seeds[at : at + size]) for at in starts]
 
     def step_seed(self, step: int, part: int, rank: int) -> int:
         """The seed for the dropout and mixup of one batch."""

@@ -159,8 +159,10 @@ def test_any_number_of_devices_sees_the_same_batches_or_is_told():
     def first_step(world):
         plan = Plan(config, 2000, world)
         assert plan.device_batch <= 32
-        tickets = [t for rank in range(world) for t in plan.tickets(20, rank)[: plan.accumulate]]
-        return sorted(pair for ticket in tickets for pair in zip(*ticket))
+        sampler = [
+            t for rank in range(world) for t in plan.training_sampler(20, rank)[: plan.accumulate]
+        ]
+        return sorted(pair for batch in sampler for pair in zip(*batch))
 
     assert len(first_step(1)) == 128 and all(first_step(n) == first_step(1) for n in (2, 4, 16))
     assert "The batch is 126, not 128" in Plan(config, 2000, 3).notes[0]

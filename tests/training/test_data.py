@@ -15,10 +15,10 @@ from torchvision import datasets
 
 from deq.checkpoint.format import read_checkpoint
 from deq.config.schema import Config, DataConfig
-from deq.data.dataset import ArrayBatches
-from deq.data.readers.base import Arrays
+from deq.data.dataset import ArrayDataset
+from deq.data.readers.base import ArrayReader
 from deq.data.readers.torchvision_sets import TORCHVISION, torchvision_set
-from deq.data.sampler import Ticket, evaluation_tickets
+from deq.data.sampler import BatchIndices, evaluation_sampler
 from deq.data.splits import open_splits
 from deq.models import Preprocess
 
@@ -82,8 +82,8 @@ def test_clutter_changes_nothing_and_a_missing_class_shifts_no_label(here):
     shutil.rmtree(here / "images/val/=red")
     messy = splits(root="images")
     assert messy.class_names == ["=red", "blå", "green"] and not messy.unreadable
-    assert np.array_equal(messy.train.source.images, clean.train.source.images)
-    assert messy.val.source.labels.tolist() == [1] * 5 + [2] * 5
+    assert np.array_equal(messy.train.reader.images, clean.train.reader.images)
+    assert messy.val.reader.labels.tolist() == [1] * 5 + [2] * 5
 
 
 def test_a_wrong_layout_says_what_to_do(here):
@@ -120,10 +120,10 @@ def test_unreadable_images_are_named_counted_and_limited(train, here, size):
 
 def test_batch_augmentation_gives_every_shift_and_flip():
     image = np.random.default_rng(0).integers(1, 255, (5, 5, 3), dtype=np.uint8)
-    data = ArrayBatches(
-        Arrays(image[None], np.zeros(1, int)), DataConfig(augment="crop_flip", padding=1)
+    data = ArrayDataset(
+        ArrayReader(image[None], np.zeros(1, int)), DataConfig(augment="crop_flip", padding=1)
     )
-    found = data[Ticket(np.zeros(18, int), np.arange(18))].images.numpy()
+    found = data[BatchIndices(np.zeros(18, int), np.arange(18))].images.numpy()
     padded = np.pad(image, ((1, 1), (1, 1), (0, 0)))
     crops = [
         padded[i : i + 5, j : j + 5][:, ::way]
@@ -136,8 +136,8 @@ def test_batch_augmentation_gives_every_shift_and_flip():
 
 @pytest.mark.parametrize(("count", "world"), [(10, 1), (10, 4), (2, 3), (17, 2)])
 def test_validation_counts_each_image_once_in_equally_many_batches(count, world):
-    ranks = [evaluation_tickets(count, 4, rank, world) for rank in range(world)]
-    seen = [i for tickets in ranks for ticket in tickets for i in ticket.indices if i >= 0]
+    ranks = [evaluation_sampler(count, 4, rank, world) for rank in range(world)]
+    seen = [i for sampler in ranks for batch in sampler for i in batch.indices if i >= 0]
     assert sorted(seen) == list(range(count)) and len(set(map(len, ranks))) == 1
 
 
@@ -153,8 +153,8 @@ def test_cifar_in_its_official_layout(tmp_path, monkeypatch, name):
         (folder / file).write_bytes(pickle.dumps({"data": planes.reshape(2, -1), labels: [2, 0]}))
     (folder / kind.meta["filename"]).write_bytes(pickle.dumps({kind.meta["key"]: list("abc")}))
     data = splits(name=name, root=str(tmp_path))
-    batch = data.val[Ticket(np.arange(2))]
-    assert len(data.train.source) == 2 * len(kind.train_list) and data.class_names == list("abc")
+    batch = data.val[BatchIndices(np.arange(2))]
+    assert len(data.train.reader) == 2 * len(kind.train_list) and data.class_names == list("abc")
     assert np.array_equal(batch.images.permute(0, 3, 1, 2), planes) and batch.labels.tolist() == [
         2,
         0,
@@ -169,11 +169,11 @@ def test_fashion_mnist_bare_and_through_torchvision(tmp_path, monkeypatch):
         (raw / path.stem).write_bytes(gzip.decompress(path.read_bytes()))
     bare, theirs = (splits(name="fashion_mnist", root=str(root)) for root in (FASHION, tmp_path))
     assert (
-        bare.train.source.images.shape == (60_000, 28, 28, 1)
+        bare.train.reader.images.shape == (60_000, 28, 28, 1)
         and bare.class_names[9] == "Ankle boot"
     )
-    assert np.array_equal(bare.val.source.images, theirs.val.source.images)
-    assert np.array_equal(bare.train.source.labels, theirs.train.source.labels)
+    assert np.array_equal(bare.val.reader.images, theirs.val.reader.images)
+    assert np.array_equal(bare.train.reader.labels, theirs.train.reader.labels)
 
 
 def test_only_one_of_several_downloads(tmp_path, monkeypatch):

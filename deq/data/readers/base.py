@@ -14,7 +14,7 @@ from deq.data.images import Preprocess, UnreadableImage, open_image, pixels
 
 
 @dataclass
-class Arrays:
+class ArrayReader:
     """uint8 images as `(count, height, width, channels)`, and the files left out of them."""
 
     images: np.ndarray
@@ -29,7 +29,7 @@ class Arrays:
         return Image.fromarray(array[:, :, 0] if array.shape[2] == 1 else array)
 
 
-class Files:
+class FileReader:
     """Images that are decoded when asked for."""
 
     def __init__(self, paths: Sequence[str], labels: Sequence[int]) -> None:
@@ -44,25 +44,25 @@ class Files:
         return open_image(os.fsdecode(bytes(self._paths[index])))
 
 
-Source = Arrays | Files
+Reader = ArrayReader | FileReader
 
 
-def decode(source: Source, transform: Preprocess) -> Arrays:
+def decode(reader: Reader, transform: Preprocess) -> ArrayReader:
     """Decode and crop every image once."""
     shape = (transform.size, transform.size, len(transform.mean))
     if (
-        isinstance(source, Arrays)
-        and source.images.shape[1:] == shape
+        isinstance(reader, ArrayReader)
+        and reader.images.shape[1:] == shape
         and transform.crop_ratio == 1
     ):
-        return source
-    images = np.empty((len(source), *shape), dtype=np.uint8)
+        return reader
+    images = np.empty((len(reader), *shape), dtype=np.uint8)
     kept: list[int] = []
     unreadable = []
-    for index in tqdm(range(len(source)), "Decoding", leave=False, delay=2, disable=None):
+    for index in tqdm(range(len(reader)), "Decoding", leave=False, delay=2, disable=None):
         try:
-            images[len(kept)] = pixels(transform.crop(transform.convert(source.image(index))))
+            images[len(kept)] = pixels(transform.crop(transform.convert(reader.image(index))))
             kept.append(index)
         except UnreadableImage as error:
             unreadable.append(str(error))
-    return Arrays(images[: len(kept)], source.labels[kept], unreadable)
+    return ArrayReader(images[: len(kept)], reader.labels[kept], unreadable)

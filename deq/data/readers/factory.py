@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from deq.config.schema import DataConfig
-from deq.data.readers.base import Source
+from deq.data.readers.base import Reader
 from deq.data.readers.digits import digits
 from deq.data.readers.folder import require_folder, scan
 from deq.data.readers.torchvision_sets import TORCHVISION, torchvision_set
@@ -15,9 +15,9 @@ from deq.options import nearest
 _NAMES = ("digits", "folder", *TORCHVISION)
 
 
-def open_source(
+def create_reader(
     data: DataConfig, train: bool, class_names: Sequence[str] | None = None
-) -> tuple[Source, list[str]]:
+) -> tuple[Reader, list[str]]:
     """One split and its class names. Class folders are labelled by `class_names`, if given."""
     if data.name not in _NAMES:
         raise ValueError(

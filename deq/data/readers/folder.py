@@ -8,7 +8,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from deq.data.images import entries, image_files, is_image
-from deq.data.readers.base import Files
+from deq.data.readers.base import FileReader
 from deq.options import nearest
 
 log = logging.getLogger(__name__)
@@ -26,7 +26,7 @@ def require_folder(path: Path, what: str) -> None:
     raise FileNotFoundError(f"{what} {path} is not a folder{hint}")
 
 
-def scan(folder: Path, class_names: Sequence[str] | None = None) -> tuple[Files, list[str]]:
+def scan(folder: Path, class_names: Sequence[str] | None = None) -> tuple[FileReader, list[str]]:
     """List the images in each class folder. Labels index `class_names`, or the sorted folders."""
     found: dict[str, list[str]] = {}
     loose = 0
@@ -57,4 +57,4 @@ def scan(folder: Path, class_names: Sequence[str] | None = None) -> tuple[Files,
             )
     present = [name for name in names if name in found]
     paths = [path for name in present for path in found[name]]
-    return Files(paths, [labels[name] for name in present for _ in found[name]]), names
+    return FileReader(paths, [labels[name] for name in present for _ in found[name]]), names

@@ -10,7 +10,7 @@ import numpy as np
 from filelock import FileLock
 from torchvision import datasets
 
-from deq.data.readers.base import Arrays
+from deq.data.readers.base import ArrayReader
 from deq.data.readers.idx import read_idx
 
 TORCHVISION = {
@@ -21,7 +21,7 @@ TORCHVISION = {
 }
 
 
-def torchvision_set(name: str, root: Path, train: bool) -> tuple[Arrays, list[str]]:
+def torchvision_set(name: str, root: Path, train: bool) -> tuple[ArrayReader, list[str]]:
     """One of torchvision's sets, downloaded if need be, or its bare IDX files in `root`."""
     kind = TORCHVISION[name]
     prefix = "train" if train else "t10k"
@@ -42,4 +42,4 @@ def torchvision_set(name: str, root: Path, train: bool) -> tuple[Arrays, list[st
                 ) from error
         images, labels, classes = np.asarray(data.data), np.asarray(data.targets), data.classes
     images = images.reshape(*images.shape[:3], -1)
-    return Arrays(images, labels.astype(np.int64)), list(classes)
+    return ArrayReader(images, labels.astype(np.int64)), list(classes)

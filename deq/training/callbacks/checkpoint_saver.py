@@ -17,9 +17,9 @@ import pytorch_lightning as pl
 from deq.checkpoint.files import write_atomically
 from deq.checkpoint.format import read_checkpoint, serialize
 from deq.training import folder as folders
-from deq.training.callbacks.nonfinite import StepGuard
-from deq.training.distributed import total
-from deq.training.errors import Paused, RunError
+from deq.training.callbacks.nonfinite import NonFiniteGuard
+from deq.training.distributed import all_reduce_sum
+from deq.training.errors import RunError, RunInterrupted
 from deq.training.plan import Progress
 
 log = logging.getLogger(__name__)
@@ -29,10 +29,10 @@ _SIGNALS = [
 ]
 
 
-class Keeper(pl.Callback):
+class CheckpointSaver(pl.Callback):
     """Owns the run's folder and its checkpoints. Rank 0 writes; all ranks decide together."""
 
-    def __init__(self, recipe: str, guard: StepGuard) -> None:
+    def __init__(self, recipe: str, guard: NonFiniteGuard) -> None:
         self.folder = Path()
         self._recipe, self._guard = recipe, guard
         self._signal = 0
@@ -57,7 +57,7 @@ class Keeper(pl.Callback):
 
     def _open(self, module: Any) -> tuple[Path, Path | None]:
         folder = folders.make_folder(module.config, self._recipe)
-        self._lock = folders.claim(folder)
+        self._lock = folders.lock_folder(folder)
         return folder, folders.latest_checkpoint(folder)
 
     def _resume(self, trainer: pl.Trainer, module: Any, checkpoint: dict[str, Any]) -> None:
@@ -107,12 +107,12 @@ class Keeper(pl.Callback):
             for number in _SIGNALS:
                 # A shell makes its background jobs ignore Ctrl-C.
                 if (number, signal.getsignal(number)) != (signal.SIGINT, signal.SIG_IGN):
-                    signal.signal(number, self._notice)
+                    signal.signal(number, self._handle_signal)
 
     def on_sanity_check_start(self, trainer: pl.Trainer, module: Any) -> None:
         self.on_train_start(trainer, module)
 
-    def _notice(self, number: int, _: Any) -> None:
+    def _handle_signal(self, number: int, _: Any) -> None:
         if number == self._signal == signal.SIGINT:  # a second Ctrl-C doesn't wait for the step
             raise KeyboardInterrupt
         self._signal = number
@@ -125,17 +125,17 @@ class Keeper(pl.Callback):
         self, trainer: pl.Trainer, module: Any, outputs: Any, batch: Any, index: int
     ) -> None:
         if module.ends_step(index):
-            self._boundary(trainer, module)
+            self._save_or_stop_if_due(trainer, module)
 
     def on_validation_batch_end(
         self, trainer: pl.Trainer, module: Any, outputs: Any, batch: Any, index: int, _: int = 0
     ) -> None:
-        self._boundary(trainer, module, validating=True)
+        self._save_or_stop_if_due(trainer, module, validating=True)
 
     def on_validation_end(self, trainer: pl.Trainer, module: Any) -> None:
         progress = module.progress
         progress.validated_step = progress.step
-        # An equilibrium beats any model from the warm-up, which is another kind of model.
+        # Once the warm-up has ended, the best is chosen among later checkpoints only.
         score = (module.model.unrolled_steps is None, progress.top1 or 0.0)
         if progress.best_top1 is None or score > (progress.best_is_equilibrium, progress.best_top1):
             before = progress.best_is_equilibrium, progress.best_top1
@@ -146,43 +146,45 @@ class Keeper(pl.Callback):
             self.on_train_epoch_end(trainer, module)
 
     def on_train_epoch_end(self, trainer: pl.Trainer, module: Any) -> None:
-        self._save(trainer, module, vital=module.progress.step >= module.plan.steps)
+        self._save(trainer, module, required=module.progress.step >= module.plan.steps)
 
-    def _boundary(self, trainer: pl.Trainer, module: Any, validating: bool = False) -> None:
+    def _save_or_stop_if_due(
+        self, trainer: pl.Trainer, module: Any, validating: bool = False
+    ) -> None:
         run, now = module.config.run, monotonic()
         due = now - self._saved_at >= 60 * run.checkpoint_minutes and not validating
         late = now - self._started >= 60 * (run.max_minutes or math.inf)
         late = late and not validating and module.progress.step < module.plan.steps
         flags = [due, late, *(self._signal == number for number in _SIGNALS)]
-        due, late, *seen = map(bool, total(trainer, [float(flag) for flag in flags]))
+        due, late, *seen = map(bool, all_reduce_sum(trainer, [float(flag) for flag in flags]))
         received = next((number for number, count in zip(_SIGNALS, seen) if count), None)
         if due or late or received:
-            saved = self._save(trainer, module, vital=bool(late or received))
+            saved = self._save(trainer, module, required=bool(late or received))
         if late or received:
             cause = received.name if received else "run.max_minutes"
             state = "saved" if saved else "not saved, since its latest step was not finite"
-            raise Paused(
+            raise RunInterrupted(
                 f"Stopped by {cause} at step {module.progress.step} of {module.plan.steps}, and "
                 f"{state}. To resume, run the same command with --run.name {self.folder.name}",
                 128 + received if received else 0,
             )
 
     def _save(
-        self, trainer: pl.Trainer, module: Any, name: str = folders.LAST, vital: bool = False
+        self, trainer: pl.Trainer, module: Any, name: str = folders.LAST, required: bool = False
     ) -> bool:
         """Write a checkpoint. If that fails the run goes on, unless it is about to end."""
         self._saved_at = monotonic()
         if self._guard.bad_in_a_row and module.progress.step < module.plan.steps:
             return False
-        failure = self._write(trainer, module, name, vital) if trainer.is_global_zero else None
+        failure = self._write(trainer, module, name, required) if trainer.is_global_zero else None
         failure = trainer.strategy.broadcast(failure)
-        if failure and vital:
+        if failure and required:
             raise RunError(failure)
         if failure:
             log.warning("%s. Training goes on.", failure)
         return not failure
 
-    def _write(self, trainer: pl.Trainer, module: Any, name: str, vital: bool) -> str | None:
+    def _write(self, trainer: pl.Trainer, module: Any, name: str, required: bool) -> str | None:
         scaler = _scaler(trainer)
         training = {
             "optimizer": trainer.optimizers[0].state_dict(),
@@ -201,11 +203,11 @@ class Keeper(pl.Callback):
             )
         except OSError as error:
             failure = f"Could not write {path} ({error.strerror}); earlier checkpoints are whole"
-            return failure + (_rescue(data) if vital else "")
+            return failure + (_save_to_temp(data) if required else "")
         return None
 
 
-def _rescue(data: memoryview) -> str:
+def _save_to_temp(data: memoryview) -> str:
     try:
         path = Path(tempfile.mkdtemp(prefix="deq-"), folders.LAST)
         write_atomically(path, data)

@@ -12,7 +12,7 @@ import pytorch_lightning as pl
 from pytorch_lightning.loggers import TensorBoardLogger
 
 from deq.checkpoint.files import write_atomically
-from deq.training.callbacks.checkpoint_saver import Keeper
+from deq.training.callbacks.checkpoint_saver import CheckpointSaver
 from deq.training.evaluation import VALIDATION_FIGURES
 from deq.training.module import TRAINING_FIGURES
 
@@ -26,25 +26,25 @@ _COLUMNS = (
 )
 
 
-class Reporter(pl.Callback):
+class MetricsLogger(pl.Callback):
     """Logs by the run's own step count, so that a resumed run continues its logs."""
 
-    def __init__(self, keeper: Keeper) -> None:
+    def __init__(self, saver: CheckpointSaver) -> None:
         self.latest: dict[str, float] = {}
-        self._keeper = keeper
+        self._saver = saver
         self._board: TensorBoardLogger | None = None
         self._logged_step = 0
 
     @property
     def _csv(self) -> Path:
-        return self._keeper.folder / "metrics.csv"
+        return self._saver.folder / "metrics.csv"
 
     def on_fit_start(self, trainer: pl.Trainer, module: Any) -> None:
         step = self._logged_step = module.progress.step
         if not trainer.is_global_zero:
             return
         self._board = TensorBoardLogger(
-            self._keeper.folder, name="", version="tensorboard", purge_step=step + 1
+            self._saver.folder, name="", version="tensorboard", purge_step=step + 1
         )
         # Rows beyond the checkpoint will be logged again, and a kill may have cut the last one.
         text = self._csv.read_text("utf-8-sig", "replace") if self._csv.exists() else ""
@@ -60,18 +60,24 @@ class Reporter(pl.Callback):
         self, trainer: pl.Trainer, module: Any, outputs: Any, batch: Any, index: int
     ) -> None:
         step, plan = module.progress.step, module.plan
-        module.stopwatch.mark(module.device, "other")
+        module.timer.mark(module.device, "other")
         due = step % module.config.trainer.log_every_n_steps == 0 or step % plan.epoch_steps == 0
         # A row never mixes the two phases.
         if module.ends_step(index) and (due or step in (plan.warmup, plan.steps)):
             count, self._logged_step = step - self._logged_step, step
-            row = {f"train/{name}": mean for name, mean in module.train_means.drain().items()}
-            row |= {f"time/{name}": sum_ / count for name, sum_ in module.stopwatch.drain().items()}
+            row = {
+                f"train/{name}": mean
+                for name, mean in module.train_means.compute_and_reset().items()
+            }
+            row |= {
+                f"time/{name}": sum_ / count
+                for name, sum_ in module.timer.compute_and_reset().items()
+            }
             self._log(module, row | {"lr": trainer.optimizers[0].param_groups[0]["lr"]})
 
     def on_validation_epoch_end(self, trainer: pl.Trainer, module: Any) -> None:
         module.progress.val_images = module.val_means.count("top1")
-        means = module.val_means.drain()
+        means = module.val_means.compute_and_reset()
         module.progress.top1 = means.get("top1")
         self._log(module, {f"val/{name}": mean for name, mean in means.items()})
         if not module.config.trainer.enable_progress_bar:

@@ -9,13 +9,13 @@ import pytorch_lightning as pl
 import torch
 from torch import Tensor
 
-from deq.training.distributed import total
+from deq.training.distributed import all_reduce_sum
 from deq.training.errors import RunError
 
 log = logging.getLogger(__name__)
 
 
-class StepGuard(pl.Callback):
+class NonFiniteGuard(pl.Callback):
     """Counts steps, clips gradients, and undoes a step whose gradient is not finite.
 
     DDP has averaged the gradients by then, so all ranks decide alike.
@@ -55,7 +55,9 @@ class StepGuard(pl.Callback):
         optimizer.zero_grad()  # optimisers pass over parameters without a gradient
         torch._foreach_copy_(self._buffers, self._saved)
         module.progress.skipped += 1
-        (bad_losses,) = total(trainer, [float(not torch.stack(self._losses).isfinite().all())])
+        (bad_losses,) = all_reduce_sum(
+            trainer, [float(not torch.stack(self._losses).isfinite().all())]
+        )
         # Overflow under a high loss scale is how the scaler finds its level.
         if bad_losses or scaler is None or scaler.get_scale() <= 1:
             self.bad_in_a_row += 1

@@ -7,17 +7,17 @@ from typing import Any
 import pytorch_lightning as pl
 from pytorch_lightning.callbacks import TQDMProgressBar
 
-from deq.training.callbacks.metrics_logger import Reporter
+from deq.training.callbacks.metrics_logger import MetricsLogger
 
 
 class ProgressBar(TQDMProgressBar):
-    """Lightning's bar, with the reporter's latest figures."""
+    """Lightning's bar, with the logger's latest figures."""
 
-    def __init__(self, reporter: Reporter) -> None:
+    def __init__(self, metrics: MetricsLogger) -> None:
         super().__init__()
-        self._reporter = reporter
+        self._metrics = metrics
 
     def get_metrics(self, trainer: pl.Trainer, module: Any) -> dict[str, Any]:
         shown = {"loss": "train/loss", "residual": "train/residual", "val_top1": "val/top1"}
-        latest = self._reporter.latest
+        latest = self._metrics.latest
         return {label: latest[key] for label, key in shown.items() if key in latest}
