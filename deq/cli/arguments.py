@@ -11,7 +11,6 @@ from pathlib import Path
 from typing import Any
 
 import jsonargparse
-from pytorch_lightning.cli import LightningArgumentParser
 
 from deq.backward.base import Backward
 from deq.checkpoint.format import read_checkpoint
@@ -44,8 +43,8 @@ _ALIASES = {"-s": "--solver", "-b": "--backward", "--finetune": "--run.finetune"
 _FROM_CHECKPOINT = ("data.image_size", "data.crop_ratio", "data.mean", "data.std", "deq.eval_steps")
 
 
-def _parser() -> LightningArgumentParser:
-    parser = LightningArgumentParser(exit_on_error=False, add_help=False, default_env=False)
+def _parser() -> jsonargparse.ArgumentParser:
+    parser = jsonargparse.ArgumentParser(exit_on_error=False, add_help=False, default_env=False)
     for name, kind in (("seed", int), ("solver", str), ("backward", str)):
         parser.add_argument(f"--{name}", type=kind, default=getattr(Config, name))
     for name, section in SECTIONS.items():
@@ -66,7 +65,7 @@ def _check_keys(keys: Iterable[str], prefix: str, where: str = "") -> None:
             raise ValueError(f"{where}unknown key {prefix}{key}; did you mean {prefix}{guess}?")
 
 
-def _help(parser: LightningArgumentParser, values: dict[str, Any]) -> str:
+def _help(parser: jsonargparse.ArgumentParser, values: dict[str, Any]) -> str:
     indent = " " * 18
     names = textwrap.fill(", ".join(recipes()), 98, initial_indent=indent, subsequent_indent=indent)
     top = {key: short_repr(parse(values[key])) for key in ("solver", "backward")}
@@ -81,7 +80,7 @@ def _help(parser: LightningArgumentParser, values: dict[str, Any]) -> str:
     return "\n".join(lines)
 
 
-def _typed(parser: LightningArgumentParser, base: dict[str, Any], argv: list[str]) -> Config:
+def _typed(parser: jsonargparse.ArgumentParser, base: dict[str, Any], argv: list[str]) -> Config:
     try:
         parsed = parser.parse_args(argv, namespace=parser.parse_object(base)).as_dict()
     except jsonargparse.ArgumentError as error:
@@ -89,7 +88,7 @@ def _typed(parser: LightningArgumentParser, base: dict[str, Any], argv: list[str
     return Config.from_dict({key: parsed[key] for key in Config().to_dict()})
 
 
-def _one_line(parser: LightningArgumentParser, message: str) -> str:
+def _one_line(parser: jsonargparse.ArgumentParser, message: str) -> str:
     key = re.search(r'key "([\w.]+)"', message)
     value = re.findall(r"(?:Got|Given) value: (.*)", message)
     if not key or not value:
