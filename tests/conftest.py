@@ -1,11 +1,15 @@
 import os
 import random
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
 import torch
 from hypothesis import settings
+
+from deq.cli.main import main
+from tests.runs import TINY, make_folders
 
 settings.register_profile("quick", max_examples=12, derandomize=True, deadline=None, database=None)
 settings.load_profile("quick")
@@ -41,3 +45,37 @@ def reference_data():
     if "DEQ_REFERENCE_DATA" not in os.environ:
         pytest.skip("DEQ_REFERENCE_DATA is not set")
     return Path(os.environ["DEQ_REFERENCE_DATA"])
+
+
+@pytest.fixture
+def here(tmp_path, monkeypatch):
+    """A working folder with `tiny.yaml`, and class folders in `images`."""
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.delenv("SLURM_JOB_ID", raising=False)
+    (tmp_path / "tiny.yaml").write_text(TINY)
+    make_folders(tmp_path / "images")
+    return tmp_path
+
+
+@pytest.fixture
+def command(here, capsys):
+    """Run `deq-train` in this process."""
+
+    def run(*words, code=0):
+        capsys.readouterr()
+        found = main([str(word) for word in words])
+        out, err = capsys.readouterr()
+        assert found == code, err
+        return SimpleNamespace(out=out, err=err)
+
+    return run
+
+
+@pytest.fixture
+def train(command):
+    def run(*words, name="a", **options):
+        return command(
+            "-c", "tiny.yaml", "--data.root=images", f"--run.name={name}", *words, **options
+        )
+
+    return run

@@ -16,8 +16,7 @@ from torch.testing import assert_close
 
 from deq.checkpoint.format import read_checkpoint
 from deq.training.folder import latest_checkpoint
-from tests.training.conftest import read_log
-from tests.training.test_resume import assert_same_run
+from tests.runs import assert_same_run, read_log
 
 ROOT = Path(__file__).parents[2]
 LAUNCH = str(Path(__file__).with_name("launch.py"))

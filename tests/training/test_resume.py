@@ -14,16 +14,9 @@ from deq.checkpoint.format import read_checkpoint
 from deq.config.schema import Config
 from deq.training.folder import make_folder
 from deq.training.module import Classifier
-from tests.training.conftest import read_log
+from tests.runs import assert_same_run, read_log
 
 BUSY = ("--optim.ema_decay=0.9", "--deq.jitter=1", "--data.mixup=0.5", "--data.device_batch_size=4")
-
-
-def assert_same_run(a, b):
-    first, second = read_checkpoint(a), read_checkpoint(b)
-    for key in ("state_dict", "ema"):
-        assert_close(first[key], second[key], rtol=0, atol=0)
-    assert first["training"]["progress"] == second["training"]["progress"]
 
 
 def intercept(monkeypatch, hook, steps, action):

@@ -1,11 +1,13 @@
+"""A tiny training run: its config, its images, and checks of what it leaves behind."""
+
 import csv
-from types import SimpleNamespace
 
 import numpy as np
-import pytest
 from PIL import Image
+from torch.testing import assert_close
 
-from deq.cli.main import main
+from deq.checkpoint.format import read_checkpoint
+from deq.cli.arguments import parse_arguments
 
 TINY = """
 solver: Broyden(max_steps=4, tol=0.1)
@@ -40,35 +42,12 @@ def read_log(folder):
         return list(csv.DictReader(file))
 
 
-@pytest.fixture
-def here(tmp_path, monkeypatch):
-    """A working folder with `tiny.yaml`, and class folders in `images`."""
-    monkeypatch.chdir(tmp_path)
-    monkeypatch.delenv("SLURM_JOB_ID", raising=False)
-    (tmp_path / "tiny.yaml").write_text(TINY)
-    make_folders(tmp_path / "images")
-    return tmp_path
+def assert_same_run(a, b):
+    first, second = read_checkpoint(a), read_checkpoint(b)
+    for key in ("state_dict", "ema"):
+        assert_close(first[key], second[key], rtol=0, atol=0)
+    assert first["training"]["progress"] == second["training"]["progress"]
 
 
-@pytest.fixture
-def command(here, capsys):
-    """Run `deq-train` in this process."""
-
-    def run(*words, code=0):
-        capsys.readouterr()
-        found = main([str(word) for word in words])
-        out, err = capsys.readouterr()
-        assert found == code, err
-        return SimpleNamespace(out=out, err=err)
-
-    return run
-
-
-@pytest.fixture
-def train(command):
-    def run(*words, name="a", **options):
-        return command(
-            "-c", "tiny.yaml", "--data.root=images", f"--run.name={name}", *words, **options
-        )
-
-    return run
+def parse_config(*words):
+    return parse_arguments(words)[0]

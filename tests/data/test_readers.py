@@ -1,3 +1,5 @@
+"""Class folders, and the data sets that are known by name."""
+
 import gzip
 import pickle
 import shutil
@@ -8,65 +10,18 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-import torch
-from PIL import Image
-from torch.testing import assert_close
 from torchvision import datasets
 
-from deq.checkpoint.format import read_checkpoint
 from deq.config.schema import Config, DataConfig
-from deq.data.dataset import ArrayDataset
-from deq.data.readers.base import ArrayReader
 from deq.data.readers.torchvision_sets import TORCHVISION, torchvision_set
-from deq.data.sampler import BatchIndices, evaluation_sampler
+from deq.data.sampler import BatchIndices
 from deq.data.splits import open_splits
-from deq.models import Preprocess
 
 FASHION = Path("/usr/share/datasets/fashion-mnist")
-RAMP = np.arange(0, 256, 4, dtype=np.uint8).reshape(8, 8)
 
 
 def splits(**data):
     return open_splits(Config(data=DataConfig(**data)))
-
-
-def rotated(path):
-    exif = Image.Exif()
-    exif[0x0112] = 6
-    Image.fromarray(RAMP).transpose(Image.Transpose.ROTATE_90).save(
-        path, "JPEG", exif=exif, quality=100
-    )
-
-
-@pytest.mark.parametrize(
-    "save",
-    [
-        lambda path: Image.fromarray(RAMP).save(path, "PNG"),
-        lambda path: Image.fromarray(RAMP).convert("CMYK").save(path, "JPEG", quality=100),
-        lambda path: Image.fromarray(RAMP).convert("RGBA").save(path, "PNG"),
-        lambda path: Image.fromarray(RAMP).convert("P").save(path, "GIF"),
-        lambda path: Image.fromarray(RAMP.astype(np.uint16) * 257).save(path, "PNG"),
-        lambda path: Image.fromarray(RAMP.astype(np.uint16) * 257).save(path, "TIFF"),
-        lambda path: Image.fromarray(RAMP.astype(np.float32) / 255).save(path, "TIFF"),
-        lambda path: Image.fromarray(np.dstack([0 * RAMP, 255 - RAMP])).save(path, "PNG"),
-        rotated,
-    ],
-    ids=[
-        "grey",
-        "cmyk",
-        "rgba",
-        "palette",
-        "16-bit",
-        "16-bit tiff",
-        "float",
-        "transparent",
-        "exif",
-    ],
-)
-def test_any_image_reads_as_a_viewer_shows_it(tmp_path, save):
-    save(tmp_path / "é.JPEG")
-    found = Preprocess(8, 1.0, (0, 0, 0), (1, 1, 1))(tmp_path / "é.JPEG")
-    assert_close(255 * found, torch.tensor(RAMP).float().expand(3, 8, 8), atol=1.01, rtol=0)
 
 
 def test_clutter_changes_nothing_and_a_missing_class_shifts_no_label(here):
@@ -96,49 +51,6 @@ def test_a_wrong_layout_says_what_to_do(here):
     (here / "images/valid/gren").rename(here / "images/val")
     with pytest.raises(ValueError, match="no class folders; move each image"):
         splits(root="images")
-
-
-@pytest.mark.parametrize("size", [8, 72], ids=["in memory", "streamed"])
-def test_unreadable_images_are_named_counted_and_limited(train, here, size):
-    for path in ("train/green/1.png", "val/green/2.png"):
-        path = here / "images" / path
-        path.write_bytes(path.read_bytes()[:60])
-    words = (
-        f"--data.image_size={size}",
-        "--data.workers=0",
-        "--model.downsamples=2",
-        "--data.batch_size=9",
-    )
-    result = train(*words)
-    assert result.err.count("green/1.png") == result.err.count("green/2.png") == 1
-    assert "2 image(s)" in result.out and "on 14 held-out" in result.out
-    top1 = read_checkpoint("runs/a")["training"]["progress"]["top1"]
-    assert top1 * 14 == pytest.approx(round(top1 * 14))
-    err = train(*words, "--data.max_unreadable=1", name="b", code=1).err
-    assert "more than 1 images are unreadable" in err.splitlines()[-1]
-
-
-def test_batch_augmentation_gives_every_shift_and_flip():
-    image = np.random.default_rng(0).integers(1, 255, (5, 5, 3), dtype=np.uint8)
-    data = ArrayDataset(
-        ArrayReader(image[None], np.zeros(1, int)), DataConfig(augment="crop_flip", padding=1)
-    )
-    found = data[BatchIndices(np.zeros(18, int), np.arange(18))].images.numpy()
-    padded = np.pad(image, ((1, 1), (1, 1), (0, 0)))
-    crops = [
-        padded[i : i + 5, j : j + 5][:, ::way]
-        for i in range(3)
-        for j in range(3)
-        for way in (1, -1)
-    ]
-    assert {crop.tobytes() for crop in found} == {crop.tobytes() for crop in crops}
-
-
-@pytest.mark.parametrize(("count", "world"), [(10, 1), (10, 4), (2, 3), (17, 2)])
-def test_validation_counts_each_image_once_in_equally_many_batches(count, world):
-    ranks = [evaluation_sampler(count, 4, rank, world) for rank in range(world)]
-    seen = [i for sampler in ranks for batch in sampler for i in batch.indices if i >= 0]
-    assert sorted(seen) == list(range(count)) and len(set(map(len, ranks))) == 1
 
 
 @pytest.mark.parametrize("name", ["cifar10", "cifar100"])

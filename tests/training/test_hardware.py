@@ -1,0 +1,51 @@
+"""GPUs, apex and launchers, as far as they can be faked."""
+
+import sys
+import types
+
+import pytest
+import torch
+
+from deq.config.schema import TrainerConfig
+from deq.training import hardware
+from deq.training.distributed import trainer_arguments
+from deq.training.optimizers import check_optimizer
+
+
+def test_a_gpu_without_kernels_is_explained(command, monkeypatch):
+    modern = ["sm_75", "sm_80", "sm_90a", "compute_120"]
+    for usable in [(8, 0), (8, 6), (12, 1)]:
+        hardware.check_gpu("GPU", usable, modern)
+    fakes = {"is_available": True, "device_count": 1, "get_arch_list": modern}
+    for name, value in (
+        fakes | {"get_device_name": "V100", "get_device_capability": (7, 0)}
+    ).items():
+        monkeypatch.setattr(torch.cuda, name, lambda *_, value=value: value)
+    assert "no kernels for the V100 (sm_70)" in (err := command(code=1).err) and "CUDA 12.6" in err
+    assert hardware.resolve_precision("auto", cuda=True) == "16-mixed"
+    monkeypatch.setattr(torch.cuda, "get_device_capability", lambda: (8, 0))
+    assert hardware.resolve_precision("auto", cuda=True) == "bf16-mixed"
+
+
+def test_apex_is_selectable_where_it_is_installed(monkeypatch):
+    monkeypatch.setitem(sys.modules, "apex.optimizers", types.ModuleType("apex.optimizers"))
+    check_optimizer("fusedlamb", cuda=True)
+    with pytest.raises(ValueError, match="needs a GPU"):
+        check_optimizer("fusedlamb", cuda=False)
+
+
+def test_slurm_gives_the_devices_and_nodes(monkeypatch):
+    for name, value in {
+        "STEP_NUM_TASKS": 8,
+        "NTASKS": 8,
+        "NNODES": 2,
+        "NTASKS_PER_NODE": 4,
+    }.items():
+        monkeypatch.setenv(f"SLURM_{name}", str(value))
+    found = trainer_arguments(TrainerConfig(), cuda=False)
+    assert (found["devices"], found["num_nodes"], found["strategy"]) == (4, 2, "ddp")
+    with pytest.raises(ValueError, match="launcher started 4"):
+        trainer_arguments(TrainerConfig(devices=2), cuda=False)
+    monkeypatch.delenv("SLURM_NTASKS_PER_NODE")
+    with pytest.raises(ValueError, match="--ntasks-per-node"):
+        trainer_arguments(TrainerConfig(), cuda=False)
