@@ -1,6 +1,7 @@
 """What earlier releases promised. `python -m tests.test_compatibility` prints today's interface."""
 
 import inspect
+import pickle
 from pathlib import Path
 
 import pytest
@@ -9,10 +10,12 @@ from torch.testing import assert_close
 
 import deq
 import deq.models
+from deq.cli.arguments import parse_arguments
 from deq.cli.main import COMMANDS, parser_for
 from deq.config.recipes import recipes
 from deq.config.schema import Config, flatten
-from deq.models import load_checkpoint
+from deq.models import Preprocess, Trained, load_checkpoint
+from deq.training.folder import make_folder
 
 DATA = Path(__file__).parent / "data"
 
@@ -74,6 +77,29 @@ def test_a_module_pickled_by_the_first_release_gives_its_results(name):
     assert_close(output, saved["output"], atol=1e-4, rtol=0)
     (gradient,) = torch.autograd.grad(output.square().sum(), x)
     assert (gradient - saved["gradient"]).norm() < 1e-2 * saved["gradient"].norm()
+
+
+def test_a_transform_pickled_by_the_first_release_loads():
+    trained = pickle.loads((DATA / "pickled_trained_4be3f7a.pkl").read_bytes())
+    assert type(trained) is Trained and trained.transform == Preprocess(8, 1.0, (0.5,), (0.25,))
+
+
+@pytest.mark.parametrize(
+    ("words", "name"),
+    [
+        ("", "digits-job77-3d0f8be1"),
+        (
+            "-c cifar10_large -s Anderson(memory=3) -b Implicit --data.root=images --seed=3",
+            "cifar10_large-job77-c384ccf4",
+        ),
+    ],
+)
+def test_a_slurm_job_finds_the_folder_that_the_first_release_gave_it(
+    here, monkeypatch, words, name
+):
+    monkeypatch.setenv("SLURM_JOB_ID", "77")
+    config, recipe, _ = parse_arguments(words.split())
+    assert make_folder(config, recipe).name == name
 
 
 def test_a_run_of_format_1_resumes_from_its_config(tmp_path, capsys):

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import logging
+
 from deq.cli.arguments import parse_arguments
 from deq.training.errors import RunInterrupted, user_errors
 
@@ -15,6 +17,9 @@ def run(words: list[str]) -> int:
             return 0
         from deq.training.fit import prepare  # Lightning takes seconds to import.
 
+        # Importing Lightning resets these levels, so they are set afterwards.
+        for name in ("pytorch_lightning", "lightning_fabric"):
+            logging.getLogger(name).setLevel(logging.WARNING)
         job = prepare(config, recipe)
     try:
         summary, code = job.run(), 0

@@ -74,5 +74,3 @@ def _set_up_logging() -> None:
     log = logging.getLogger("deq")
     log.handlers, log.propagate = [_Stderr()], False
     log.setLevel(logging.INFO)
-    for name in ("pytorch_lightning", "lightning_fabric"):
-        logging.getLogger(name).setLevel(logging.WARNING)

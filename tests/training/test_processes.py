@@ -75,7 +75,7 @@ def test_sigterm_and_sigkill_resume_bit_for_bit(start, ranks):
     words = [LAUNCH, *TINY, f"--trainer.devices={ranks}", "--optim.ema_decay=0.9"]
     if ranks == 1:
         words += ["--data.augment=resized_crop", "--data.workers=1"]
-    finish(start(*words, "--run.name=a"))
+    assert "GPU available" not in finish(start(*words, "--run.name=a"))  # Lightning's banner
     assert "SIGTERM at step 2 of 8" in finish(start(*words, "--run.name=b", FAULT="SIGTERM 1"), 143)
     killed = start(*words, "--run.name=b", "--run.checkpoint_minutes=0", FAULT="SIGKILL 6")
     assert "at step 2 of 8" in finish(killed, -signal.SIGKILL)
