@@ -41,15 +41,19 @@ def test_code_blocks(page):
 
 @pages_with("bash")
 def test_commands_parse(page):
-    for line in "".join(blocks(page, "bash")).splitlines():
-        if found := re.search(r"(?:deq-train|train\.py|train\.sbatch) (.*)", line):
-            words = shlex.split(found[1], comments=True)
-            if words and not words[0].startswith("-"):
-                parser_for(words[0]).parse_intermixed_args(words[1:])
-            else:
-                parse_arguments(words)
-        for script in re.findall(r"(?:benchmarks|examples|docker)/[\w.]+", line):
-            assert (ROOT / script).exists()
+    text = "".join(blocks(page, "bash"))
+    # An image's entry point is `deq-train`, so the words after its name are arguments too.
+    programs = r"deq-train|train\.py|train\.sbatch|docker run .* shine-deq"
+    calls = re.findall(rf"(?:{programs})( .*|$)", text, re.MULTILINE)
+    scripts = re.findall(r"(?:benchmarks|examples|docker)/[\w.]+|(?<= )\w+\.py\b", text)
+    assert calls or scripts, "this page's commands are of a kind that the test doesn't know"
+    for call in calls:
+        words = shlex.split(call, comments=True)
+        if words and not words[0].startswith("-"):
+            parser_for(words[0]).parse_intermixed_args(words[1:])
+        else:
+            parse_arguments(words)
+    assert [script for script in scripts if not (ROOT / script).exists()] == []
 
 
 def test_configs_and_the_papers_rows_parse():

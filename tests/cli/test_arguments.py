@@ -1,5 +1,7 @@
 """The command line, its help and its errors."""
 
+import re
+
 import pytest
 import torch
 
@@ -50,7 +52,9 @@ def test_a_mistake_gets_one_line(command, here, words, message):
 
 def test_help_lists_every_key_within_the_screen(command):
     text = command("--help").out
-    assert all(f"--{key}" in text for key in flatten(Config().to_dict()))
+    assert set(flatten(Config().to_dict())) <= set(
+        re.findall(r"^  (?:-\w, )?--([\w.]+)", text, re.M)
+    )
     assert max(map(len, text.splitlines())) <= 100 and "None" not in text
 
 

@@ -9,35 +9,56 @@ from pathlib import Path
 import pytest
 import safetensors.torch
 import torch
+from torch.nn.functional import cross_entropy
 from torch.testing import assert_close
 
 from deq.checkpoint.format import read_checkpoint
 from deq.models import load_checkpoint
+from tests.runs import read_log
 
 DATA = Path(__file__).parents[1] / "data"
 
 
 @pytest.mark.parametrize(
-    "budget", [(), ("--steps=1",), ("--unrolled", "--steps=2"), ("-s", "Picard")]
+    ("flags", "options"),
+    [
+        ((), {}),
+        (("--steps=1",), {"steps": 1}),
+        (("--unrolled", "--steps=2"), {"unrolled": True, "steps": 2}),
+        (("-s", "Picard"), {"solver": "Picard"}),
+    ],
+    ids=["as trained", "steps", "unrolled", "solver"],
 )
-def test_predict_agrees_with_validate(train, command, budget, monkeypatch):
-    train("--trainer.max_epochs=4")
+def test_predict_and_validate_agree_with_the_model(train, command, flags, options, monkeypatch):
+    train()
     rows = json.loads(
-        command("predict", "runs/a", "images/val", "--format=json", "--top=9", *budget).out
+        command("predict", "runs/a", "images/val", "--format=json", "--top=9", *flags).out
     )
-    logged = read_checkpoint("runs/a")["training"]["progress"]["top1"]
+    labels = [Path(row["file"]).parent.name for row in rows]
+
+    @torch.no_grad()
+    def loss_with(**options):
+        model, transform, names = load_checkpoint("runs/a", **options)
+        logits = model(torch.stack([transform(row["file"]) for row in rows]))
+        return cross_entropy(logits, torch.tensor([names.index(n) for n in labels])).item()
+
+    expected, logged = loss_with(**options), float(read_log(Path("runs/a"))[-1]["val/loss"])
+    # Without flags the model is the one that the run validated, and each flag makes it another.
+    assert (expected == pytest.approx(logged, rel=1e-4)) == (not flags)
+
     monkeypatch.chdir("runs")
-    figures = json.loads(command("validate", "a", "--json", *budget).out)
-    ranks = [row["classes"].index(Path(row["file"]).parent.name) for row in rows]
+    figures = json.loads(command("validate", "a", "--json", *flags).out)
+    ranks = [row["classes"].index(label) for row, label in zip(rows, labels)]
     likelihoods = torch.tensor([row["probabilities"][rank] for row, rank in zip(rows, ranks)])
     assert figures["images"] == len(rows) == 15 and figures["top1"] == ranks.count(0) / 15
-    assert figures["loss"] == pytest.approx(-likelihoods.log().mean().item(), rel=1e-4)
-    if "--unrolled" not in budget:
-        assert figures["residual"] == pytest.approx(
-            sum(row["residual"] for row in rows) / 15, rel=1e-4
-        )
-    assert figures["top1"] == logged or budget
-    assert figures.get("steps") == 1 or budget != ("--steps=1",)
+    assert figures["loss"] == pytest.approx(expected, rel=1e-5)
+    assert -likelihoods.log().mean().item() == pytest.approx(expected, rel=2e-5)
+    residuals = [row["residual"] for row in rows]
+    if "unrolled" in options:
+        assert residuals == [None] * 15 and not {"residual", "steps"} & set(figures)
+    else:
+        assert figures["residual"] == pytest.approx(sum(residuals) / 15, rel=1e-4)
+        assert 1 <= figures["steps"] <= options.get("steps", 4)
 
 
 def test_predictions_are_safe_in_a_spreadsheet(train, command, here):

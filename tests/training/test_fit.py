@@ -38,40 +38,51 @@ def test_a_run_leaves_its_config_checkpoints_and_logs(command, here):
     )
 
 
+ADJOINT = "--solver=AdjointBroyden(tol=0)"
+
+
+# Each case changes one setting. The second entry holds what both of its runs need.
 @pytest.mark.parametrize(
-    "words",
+    ("option", "shared"),
     [
-        ["-s", "AdjointBroyden(opa_every=2)"],
-        ["-b", "Implicit"],
-        ["-b", "Unrolled"],
-        ["--deq.jacobian_weight=5", "--deq.jacobian_frequency=0.5"],
-        ["--deq.correction=[1,2]"],
-        ["--deq.jitter=3"],
-        ["--deq.spectral_bound=0.5"],
-        ["--model.warm_start=true"],
-        ["--data.mixup=0.8", "--data.cutmix=1"],
-        ["--data.randaugment=rand-m9-mstd0.5", "--data.workers=0"],
-        ["--optim.label_smoothing=0.2"],
-        ["--optim.name=sgd"],
-        ["--trainer.gradient_clip_val=0.01"],
-        ["--trainer.precision=bf16-mixed"],
-        ["--trainer.precision=16-mixed"],
+        ("--solver=AdjointBroyden(tol=0,opa_every=2)", ADJOINT),
+        (ADJOINT, ""),
+        ("--backward=Implicit", ""),
+        ("--backward=Unrolled", ""),
+        ("--deq.jacobian_weight=5", ""),
+        ("--deq.jacobian_frequency=0.5", "--deq.jacobian_weight=5"),
+        ("--deq.correction=[1,2]", ""),
+        ("--deq.correction_decay=0.1", "--deq.correction=[1,2]"),
+        ("--deq.jitter=3", ""),
+        ("--deq.spectral_bound=0.5", ""),
+        ("--model.warm_start=true", ""),
+        ("--data.mixup=0.8", ""),
+        ("--data.cutmix=1", ""),
+        # RandAugment moves a run to the per-image path, whose crops differ by themselves.
+        ("--data.randaugment=rand-m9-mstd0.5", "--data.augment=resized_crop --data.workers=0"),
+        ("--optim.label_smoothing=0.2", ""),
+        ("--optim.name=sgd", ""),
+        ("--trainer.gradient_clip_val=0.01", ""),
+        ("--trainer.precision=bf16-mixed", ""),
+        ("--trainer.precision=16-mixed", ""),
     ],
-    ids=" ".join,
 )
-def test_each_option_changes_the_training(train, words):
-    short = ("--trainer.max_epochs=1", "--deq.warmup_steps=0", "-s", "Broyden(tol=0)")
-    train(*short)
-    train(*short, *words, name="b")
+def test_each_option_changes_the_training(train, option, shared):
+    # Without dropout, an option can't change the weights merely by drawing a random number.
+    words = ["--trainer.max_epochs=1", "--deq.warmup_steps=0", "--model.dropout=0"]
+    words += ["--solver=Broyden(tol=0)", *shared.split()]
+    train(*words)
+    train(*words, option, name="b")
     plain, changed = (read_checkpoint(f"runs/{name}")["state_dict"] for name in "ab")
     assert all(value.isfinite().all() for value in changed.values())
-    assert not plain["stem.0.0.weight"].equal(changed["stem.0.0.weight"])
+    # Rounding alone must not count as a change.
+    assert (plain["stem.0.0.weight"] - changed["stem.0.0.weight"]).abs().max() > 1e-4
 
 
 def test_accumulation_keeps_the_update(train):
     same = ("--model.dropout=0", "--optim.freeze_batchnorm=true", "--optim.name=sgd")
     train(*same)
-    train(*same, "--data.device_batch_size=2", name="b")
+    assert "4 part(s) × 2" in train(*same, "--data.device_batch_size=2", name="b").err
     assert_close(*(read_checkpoint(f"runs/{name}")["state_dict"] for name in "ab"))
 
 
