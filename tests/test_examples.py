@@ -7,6 +7,8 @@ import numpy as np
 import pytest
 from sklearn.datasets import dump_svmlight_file
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture
 def run(monkeypatch, tmp_path):

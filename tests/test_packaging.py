@@ -10,7 +10,7 @@ import pytest
 ROOT = Path(__file__).parents[1]
 
 
-@pytest.mark.slow
+@pytest.mark.install
 @pytest.mark.parametrize("source", ["wheel", "git"])
 def test_the_installed_command(tmp_path, source):
     def run(*words, **environment):
@@ -29,4 +29,5 @@ def test_the_installed_command(tmp_path, source):
     assert "[88, 176, 352, 704]" in run(
         "site/bin/deq-train", "-c", "imagenet_xl", "--print_config", **site
     )
-    assert "Checkpoint: runs/digits-" in run("site/bin/deq-train", **site)
+    words = [] if source == "wheel" else ["--trainer.max_steps=2"]  # One whole run is enough.
+    assert "Checkpoint: runs/digits-" in run("site/bin/deq-train", *words, **site)

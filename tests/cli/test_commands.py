@@ -15,6 +15,7 @@ from torch.testing import assert_close
 from deq.checkpoint.format import read_checkpoint
 from deq.models import load_checkpoint
 from tests.runs import read_log
+from tests.tiers import slow
 
 DATA = Path(__file__).parents[1] / "data"
 
@@ -24,8 +25,10 @@ DATA = Path(__file__).parents[1] / "data"
     [
         ((), {}),
         (("--steps=1",), {"steps": 1}),
-        (("--unrolled", "--steps=2"), {"unrolled": True, "steps": 2}),
-        (("-s", "Picard"), {"solver": "Picard"}),
+        *slow(
+            (("--unrolled", "--steps=2"), {"unrolled": True, "steps": 2}),
+            (("-s", "Picard"), {"solver": "Picard"}),
+        ),
     ],
     ids=["as trained", "steps", "unrolled", "solver"],
 )
@@ -90,6 +93,7 @@ def test_convert(command, wrapped):
     assert names == list("abcdefé")
 
 
+@pytest.mark.slow
 def test_the_converted_cifar_model_scores_as_the_original(command, reference_data):
     with tarfile.open(reference_data / "data/cifar10-jpeg.tar.xz") as archive:
         for member in archive:
@@ -103,6 +107,7 @@ def test_the_converted_cifar_model_scores_as_the_original(command, reference_dat
     )
 
 
+@pytest.mark.slow
 def test_finetuning_is_one_flag(command):
     command("convert", DATA / "narrow.pth", DATA / "narrow.yaml", "old.ckpt")
     words = ("--data.root=images", "--trainer.max_steps=1", "--optim.lr=1e-6", "--run.name=new")
@@ -112,6 +117,7 @@ def test_finetuning_is_one_flag(command):
     assert_close(new.model.deq.state_dict(), old.model.deq.state_dict(), atol=1e-5, rtol=0)
 
 
+@pytest.mark.slow
 def test_export(train, command):
     train("--trainer.max_epochs=4")
     for name in ("model.pt2", "model.safetensors"):
@@ -126,6 +132,7 @@ def test_export(train, command):
         assert_close(program(images), model(images), atol=1e-4, rtol=0)
 
 
+@pytest.mark.slow
 def test_a_solver_that_cannot_be_exported_names_one_that_can(train, command):
     train("-s", "AdjointBroyden(opa_every=2)")
     assert "-s Broyden" in command("export", "runs/a", "model.pt2", code=1).err
@@ -153,6 +160,7 @@ def test_convert_reads_the_solver_keys_of_shines_configs(command):
         assert load_checkpoint("lim.ckpt").model.deq.solver.memory == memory
 
 
+@pytest.mark.slow
 def test_diagnose(train, command):
     train()
     out = command("diagnose", "runs/a", "--batches=1", "--batch_size=4").out

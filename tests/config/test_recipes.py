@@ -6,6 +6,9 @@ import torch
 from deq.config.build import build_model
 from deq.config.recipes import recipes
 from tests.runs import TINY, parse_config
+from tests.tiers import slow
+
+QUICK = ("digits", "cifar10_tiny")
 
 
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-16-be", "utf-32"])
@@ -28,7 +31,7 @@ def test_a_name_stays_text(here, name):
     assert parse_config("-c", "saved.yaml").run.name == name
 
 
-@pytest.mark.parametrize("name", recipes())
+@pytest.mark.parametrize("name", [*QUICK, *slow(*(n for n in recipes() if n not in QUICK))])
 def test_every_recipe_builds_and_takes_a_step_on_the_meta_device(name):
     config = parse_config("-c", name, "-s", "Broyden(max_steps=1, tol=0)", "--data.num_classes=4")
     config.data.mean = config.data.mean or (0.5,)

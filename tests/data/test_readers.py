@@ -74,6 +74,7 @@ def test_cifar_in_its_official_layout(tmp_path, monkeypatch, name):
 
 
 @pytest.mark.skipif(not FASHION.exists(), reason="needs Debian's dataset-fashion-mnist")
+@pytest.mark.slow
 def test_fashion_mnist_bare_and_through_torchvision(tmp_path, monkeypatch):
     monkeypatch.setattr(datasets.mnist, "download_and_extract_archive", pytest.fail)
     (raw := tmp_path / "FashionMNIST/raw").mkdir(parents=True)

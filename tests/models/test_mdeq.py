@@ -97,6 +97,7 @@ def test_timm_feature_pyramid():
         {"unrolled_steps": 2},
     ],
 )
+@pytest.mark.slow
 def test_export_matches_eager(options):
     model = MDEQ(SMALL, **options)
     model(torch.randn(16, 3, 8, 8))

@@ -7,6 +7,7 @@ from torch.testing import assert_close
 from deq.checkpoint.format import read_checkpoint
 from deq.models import load_checkpoint
 from tests.runs import parse_config, read_log
+from tests.tiers import slow
 
 
 def test_a_run_leaves_its_config_checkpoints_and_logs(command, here):
@@ -46,25 +47,27 @@ ADJOINT = "--solver=AdjointBroyden(tol=0)"
     ("option", "shared"),
     [
         ("--solver=AdjointBroyden(tol=0,opa_every=2)", ADJOINT),
-        (ADJOINT, ""),
-        ("--backward=Implicit", ""),
-        ("--backward=Unrolled", ""),
-        ("--deq.jacobian_weight=5", ""),
-        ("--deq.jacobian_frequency=0.5", "--deq.jacobian_weight=5"),
-        ("--deq.correction=[1,2]", ""),
-        ("--deq.correction_decay=0.1", "--deq.correction=[1,2]"),
-        ("--deq.jitter=3", ""),
-        ("--deq.spectral_bound=0.5", ""),
-        ("--model.warm_start=true", ""),
-        ("--data.mixup=0.8", ""),
-        ("--data.cutmix=1", ""),
-        # RandAugment moves a run to the per-image path, whose crops differ by themselves.
-        ("--data.randaugment=rand-m9-mstd0.5", "--data.augment=resized_crop --data.workers=0"),
-        ("--optim.label_smoothing=0.2", ""),
-        ("--optim.name=sgd", ""),
-        ("--trainer.gradient_clip_val=0.01", ""),
-        ("--trainer.precision=bf16-mixed", ""),
-        ("--trainer.precision=16-mixed", ""),
+        *slow(
+            (ADJOINT, ""),
+            ("--backward=Implicit", ""),
+            ("--backward=Unrolled", ""),
+            ("--deq.jacobian_weight=5", ""),
+            ("--deq.jacobian_frequency=0.5", "--deq.jacobian_weight=5"),
+            ("--deq.correction=[1,2]", ""),
+            ("--deq.correction_decay=0.1", "--deq.correction=[1,2]"),
+            ("--deq.jitter=3", ""),
+            ("--deq.spectral_bound=0.5", ""),
+            ("--model.warm_start=true", ""),
+            ("--data.mixup=0.8", ""),
+            ("--data.cutmix=1", ""),
+            # RandAugment moves a run to the per-image path, whose crops differ by themselves.
+            ("--data.randaugment=rand-m9-mstd0.5", "--data.augment=resized_crop --data.workers=0"),
+            ("--optim.label_smoothing=0.2", ""),
+            ("--optim.name=sgd", ""),
+            ("--trainer.gradient_clip_val=0.01", ""),
+            ("--trainer.precision=bf16-mixed", ""),
+            ("--trainer.precision=16-mixed", ""),
+        ),
     ],
 )
 def test_each_option_changes_the_training(train, option, shared):
@@ -79,6 +82,7 @@ def test_each_option_changes_the_training(train, option, shared):
     assert (plain["stem.0.0.weight"] - changed["stem.0.0.weight"]).abs().max() > 1e-4
 
 
+@pytest.mark.slow
 def test_accumulation_keeps_the_update(train):
     same = ("--model.dropout=0", "--optim.freeze_batchnorm=true", "--optim.name=sgd")
     train(*same)
@@ -95,6 +99,7 @@ def test_evaluation_takes_the_average_weights_and_its_own_budget(train, here):
     assert 0 < (averaged - raw).norm() < 0.1 * raw.norm()
 
 
+@pytest.mark.slow
 def test_imagenet_small_takes_steps_at_224_pixels_in_both_phases(command, here):
     command(
         *("-c", "imagenet_small", "--data.root=images", "--data.num_classes=3", "--run.name=a"),
@@ -126,6 +131,7 @@ def test_training_on_a_gpu(train, precision, optimizer):
     assert training["optimizer"]["param_groups"][0]["fused"] and training["progress"]["top1"] > 0.6
 
 
+@pytest.mark.slow
 def test_the_default_learns_digits(command):
     command("--trainer.max_epochs=3", "--run.name=a", "--deq.warmup_share=0.3")
     assert read_checkpoint("runs/a")["training"]["progress"]["top1"] > 0.9

@@ -18,6 +18,8 @@ from deq.checkpoint.format import read_checkpoint
 from deq.training.folder import latest_checkpoint
 from tests.runs import assert_same_run, read_log
 
+pytestmark = pytest.mark.process
+
 ROOT = Path(__file__).parents[2]
 LAUNCH = str(Path(__file__).with_name("launch.py"))
 TINY = ["-c", "tiny.yaml", "--data.root=images"]
@@ -151,7 +153,6 @@ def test_faults_on_one_rank_are_handled_by_all(start, here):
     assert all(value.isfinite().all() for value in read_checkpoint("runs/a")["state_dict"].values())
 
 
-@pytest.mark.slow
 def test_twenty_kills_at_random_moments(start, here):
     words = [LAUNCH, *TINY, "--trainer.max_epochs=100", "--run.checkpoint_minutes=0"]
     draw, log, steps = random.Random(0), here / "runs/b/metrics.csv", []

@@ -15,6 +15,7 @@ from deq.config.schema import Config
 from deq.training.folder import make_folder
 from deq.training.module import Classifier
 from tests.runs import assert_same_run, read_log
+from tests.tiers import slow
 
 BUSY = ("--optim.ema_decay=0.9", "--deq.jitter=1", "--data.mixup=0.5", "--data.device_batch_size=4")
 
@@ -32,14 +33,16 @@ def intercept(monkeypatch, hook, steps, action):
 @pytest.mark.parametrize(
     ("hook", "step", "extra"),
     [
-        ("training_step", 0, ()),
         ("training_step", 1, ()),
-        ("training_step", 3, ()),
-        ("training_step", 5, ("--trainer.precision=16-mixed",)),
-        ("training_step", 5, ("--data.augment=resized_crop", "--data.workers=0")),
-        ("training_step", 7, ()),
-        ("validation_step", 4, ()),
-        ("validation_step", 8, ()),
+        *slow(
+            ("training_step", 0, ()),
+            ("training_step", 3, ()),
+            ("training_step", 5, ("--trainer.precision=16-mixed",)),
+            ("training_step", 5, ("--data.augment=resized_crop", "--data.workers=0")),
+            ("training_step", 7, ()),
+            ("validation_step", 4, ()),
+            ("validation_step", 8, ()),
+        ),
     ],
 )
 def test_a_signal_anywhere_resumes_to_the_same_run(train, monkeypatch, hook, step, extra):
@@ -56,6 +59,7 @@ def test_a_signal_anywhere_resumes_to_the_same_run(train, monkeypatch, hook, ste
     assert logs[0] == logs[1]
 
 
+@pytest.mark.slow
 def test_a_finished_run_is_left_alone_and_other_settings_are_refused(train, here):
     summary = train().out
     before = {path.name: path.read_bytes() for path in (here / "runs/a").glob("*.*")}
@@ -67,6 +71,7 @@ def test_a_finished_run_is_left_alone_and_other_settings_are_refused(train, here
     assert "holds other files" in train("--run.root=.", name="images", code=1).err
 
 
+@pytest.mark.slow
 def test_a_slurm_job_resumes_without_a_name(command, here, monkeypatch):
     monkeypatch.setenv("SLURM_JOB_ID", "77")
     assert "run.max_minutes at step 1 " in command("-c", "tiny.yaml", "--run.max_minutes=1e-9").out
@@ -81,7 +86,7 @@ def test_a_slurm_job_keeps_its_folder_when_a_release_adds_a_key(here, monkeypatc
     assert make_folder(Config(seed=3), "a") == before
 
 
-@pytest.mark.parametrize("damage", ["truncated", "one byte"])
+@pytest.mark.parametrize("damage", ["one byte", *slow("truncated")])
 def test_a_damaged_checkpoint_falls_back(train, here, damage):
     train()
     train(name="b")
@@ -98,6 +103,7 @@ def test_a_damaged_checkpoint_falls_back(train, here, damage):
     assert "every checkpoint" in train(name="b", code=1).err
 
 
+@pytest.mark.slow
 def test_a_full_disk_leaves_the_earlier_checkpoint_whole(train, here, monkeypatch):
     train()
     train("--run.max_minutes=1e-9", name="b")
@@ -128,7 +134,7 @@ def poison(batch):
     return batch._replace(images=batch.images * torch.nan)
 
 
-@pytest.mark.parametrize("precision", ["32-true", "16-mixed"])
+@pytest.mark.parametrize("precision", ["32-true", *slow("16-mixed")])
 def test_a_non_finite_step_changes_nothing_and_several_stop_the_run(train, monkeypatch, precision):
     words = (f"--trainer.precision={precision}", "--run.checkpoint_minutes=0")
     with monkeypatch.context() as patch:
