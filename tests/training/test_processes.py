@@ -1,5 +1,6 @@
 """Real processes, talking over loopback."""
 
+import multiprocessing
 import os
 import random
 import signal
@@ -15,6 +16,7 @@ import torch
 from torch.testing import assert_close
 
 from deq.checkpoint.format import read_checkpoint
+from deq.cli.main import main
 from deq.training.folder import latest_checkpoint
 from tests.runs import assert_same_run, read_log
 
@@ -153,22 +155,59 @@ def test_faults_on_one_rank_are_handled_by_all(start, here):
     assert all(value.isfinite().all() for value in read_checkpoint("runs/a")["state_dict"].values())
 
 
-def test_twenty_kills_at_random_moments(start, here):
-    words = [LAUNCH, *TINY, "--trainer.max_epochs=100", "--run.checkpoint_minutes=0"]
-    draw, log, steps = random.Random(0), here / "runs/b/metrics.csv", []
-    for _ in range(20):
-        process = start(*words, "--run.name=b")
-        last = log.stat().st_mtime_ns if log.exists() else 0
-        while process.poll() is None and (not log.exists() or log.stat().st_mtime_ns == last):
+def train_into(output, words):
+    torch.set_num_threads(1)
+    with open(output, "w", buffering=1) as sys.stdout:
+        sys.stderr = sys.stdout
+        sys.exit(main(words))
+
+
+@pytest.fixture
+def fork(here):
+    """Start `deq-train` from a process that has done the imports, which take most of a start."""
+    context, processes = multiprocessing.get_context("forkserver"), []
+    context.set_forkserver_preload(["deq.cli.fit", "deq.training.fit", "torch.utils.tensorboard"])
+
+    def run(*words):
+        processes.append(context.Process(target=train_into, args=(here / "output", words)))
+        processes[-1].start()
+        return processes[-1]
+
+    yield run
+    for process in processes:
+        process.kill()
+
+
+def test_twenty_kills_at_random_moments(fork, here):
+    def join(process, code):
+        process.join(240)
+        output = (here / "output").read_text()
+        assert process.exitcode == code and "damaged" not in output, output
+
+    def written(path):
+        with suppress(FileNotFoundError):
+            return path.stat().st_mtime_ns
+
+    words = [*TINY, "--trainer.max_epochs=40", "--run.checkpoint_minutes=0"]
+    whole, started = fork(*words, "--run.name=a"), time.monotonic()
+    join(whole, 0)
+    # Delays count in steps, so that the kills fall within the run on a machine of any speed.
+    step_seconds = (time.monotonic() - started) / 160
+    draw, folder, steps = random.Random(0), here / "runs/b", []
+    for kill in range(20):
+        # Most kills follow a save. Every fourth follows the resume, which rewrites the log.
+        watched = folder / ("metrics.csv" if kill % 4 == 3 else "last.ckpt")
+        before, process = written(watched), fork(*words, "--run.name=b")
+        while process.is_alive() and written(watched) in (None, before):
             time.sleep(0.005)
-        time.sleep(draw.uniform(0, 0.7))
-        os.killpg(process.pid, signal.SIGKILL)
-        assert "damaged" not in finish(process, -signal.SIGKILL)
-        if latest := latest_checkpoint(log.parent):
-            steps.append(read_checkpoint(latest)["training"]["progress"]["step"])
+        time.sleep(draw.uniform(0, 3 * step_seconds))
+        process.kill()
+        join(process, -signal.SIGKILL)
+        steps.append(read_checkpoint(latest_checkpoint(folder))["training"]["progress"]["step"])
     assert steps == sorted(steps) and len(set(steps)) > 10
-    for process in [start(*words, f"--run.name={name}") for name in "ab"]:
-        finish(process)
+    join(fork(*words, "--run.name=b"), 0)
+    # `latest_checkpoint` sets a damaged file aside before the next start could report it.
+    assert not list(folder.glob("*.damaged-*"))
     assert_same_run("runs/a", "runs/b")
 
 
