@@ -1,0 +1,46 @@
+"""Write a model as a torch.export program (.pt2), or its weights as .safetensors."""
+
+from __future__ import annotations
+
+import argparse
+import io
+from pathlib import Path
+
+import torch
+
+from deq.checkpoint.files import write_atomically
+from deq.checkpoint.format import to_safetensors
+from deq.cli import common
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    common.add_model_arguments(parser, batch_size=None)
+    parser.add_argument("output", type=Path, help="a name that ends in .pt2 or .safetensors")
+    common.add_force_argument(parser)
+    parser.set_defaults(device="cpu")
+
+
+def run(args: argparse.Namespace) -> None:
+    if args.output.suffix not in (".pt2", ".safetensors"):
+        raise ValueError(f"the output must end in .pt2 or .safetensors, got {args.output}")
+    common.check_output(args.output, args.force)
+    loaded = common.LoadedModel(args)
+    model, size = loaded.model, loaded.transform.size
+    if args.output.suffix == ".safetensors":
+        config = loaded.config
+        config.solver, config.deq.eval_steps = repr(model.deq.solver), model.deq.eval_steps
+        if not model.deq.solver.has_estimate:
+            config.backward = "Implicit()"
+        changes = {"config": config.to_dict(), "unrolled_steps": model.unrolled_steps}
+        write_atomically(args.output, to_safetensors(loaded.checkpoint | changes, model))
+        print(f"Wrote {args.output}")
+        return
+    shape = (model.in_chans, size, size)
+    example = torch.zeros(args.batch_size or 2, *shape, device=loaded.device)
+    free = None if args.batch_size else ({0: torch.export.Dim.DYNAMIC},)
+    buffer = io.BytesIO()
+    with torch.no_grad():
+        torch.export.save(torch.export.export(model, (example,), dynamic_shapes=free), buffer)
+    write_atomically(args.output, buffer.getbuffer())
+    count = args.batch_size or "any number of"
+    print(f"Wrote {args.output}, for {count} normalised images of shape {shape}")

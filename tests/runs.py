@@ -1,0 +1,53 @@
+"""A tiny training run: its config, its images, and checks of what it leaves behind."""
+
+import csv
+
+import numpy as np
+from PIL import Image
+from torch.testing import assert_close
+
+from deq.checkpoint.format import read_checkpoint
+from deq.cli.arguments import parse_arguments
+
+TINY = """
+solver: Broyden(max_steps=4, tol=0.1)
+model: {channels: [4, 4], head_channels: [2, 2], final_channels: 8, groups: 2, dropout: 0.2}
+deq: {warmup_steps: 2, warmup_depth: 2}
+data: {batch_size: 8, image_size: 8, augment: crop_flip, padding: 1}
+optim: {lr: 0.02}
+trainer:
+  max_epochs: 2
+  limit_train_batches: 4
+  precision: 32-true
+  enable_progress_bar: false
+  log_every_n_steps: 1
+  accelerator: cpu
+"""
+COLOURS = {"=red": (200, 30, 30), "blå": (30, 30, 200), "green": (30, 200, 30)}
+
+
+def make_folders(root, counts=(12, 5)):
+    random = np.random.default_rng(0)
+    for split, count in zip(("train", "val"), counts):
+        for name, colour in COLOURS.items():
+            (root / split / name).mkdir(parents=True)
+            for index in range(count):
+                pixels = (np.array(colour) + random.integers(-30, 30, (10, 12, 3))).astype(np.uint8)
+                Image.fromarray(pixels).save(root / split / name / f"{index}.png")
+    return root
+
+
+def read_log(folder):
+    with open(folder / "metrics.csv") as file:
+        return list(csv.DictReader(file))
+
+
+def assert_same_run(a, b):
+    first, second = read_checkpoint(a), read_checkpoint(b)
+    for key in ("state_dict", "ema"):
+        assert_close(first[key], second[key], rtol=0, atol=0)
+    assert first["training"]["progress"] == second["training"]["progress"]
+
+
+def parse_config(*words):
+    return parse_arguments(words)[0]
