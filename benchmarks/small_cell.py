@@ -74,12 +74,13 @@ class KernelCounter(TorchDispatchMode):
         return func(*args, **(kwargs or {}))
 
 
-def kernels_a_step(make: Callable[..., Any], name: str, device: str) -> float:
-    """The difference between a solve of 12 steps and one of 8, for each step."""
-    cell, x, counts = Cell(128).to(device), torch.randn(32, 128, device=device) / 2, []
+def kernels_a_step(make: Callable[..., Any], name: str, tol: float) -> float:
+    """The difference between a solve of 12 steps and one of 8, for each step. While counted, a
+    solve takes the path of a GPU, which can't look at values to skip its safeguards."""
+    cell, x, counts = Cell(128), torch.randn(32, 128) / 2, []
     for steps in (8, 12):
-        with KernelCounter() as counter:
-            make(cell, name, steps)(x)
+        with KernelCounter() as counter, torch.no_grad():
+            make(cell, name, steps, tol)(x)
         counts.append(counter.count)
     return (counts[1] - counts[0]) / 4
 
@@ -126,10 +127,9 @@ def main() -> None:
     print(f"batch {args.batch}, width {args.width}, {args.steps} steps; {machine()}\n")
     print(table(["solver", "run by", "ms", "speed against torchdeq", "residual"], rows))
     print("", *notes, sep="\n")
-    # The meta device takes a GPU's path, which can't look at values to skip work.
-    columns = [(ours, "meta"), (ours, "cpu"), (theirs, "cpu")]
-    rows = [[name, *(f"{kernels_a_step(m, name, d):g}" for m, d in columns)] for name in SOLVERS]
-    print(table(["kernels a step", "ours, on a GPU's path", "ours, on a CPU", "torchdeq"], rows))
+    columns = [(ours, 0), (ours, 1e-6), (theirs, 1e-6)]
+    rows = [[name, *(f"{kernels_a_step(m, name, t):g}" for m, t in columns)] for name in SOLVERS]
+    print(table(["kernels a step", "ours, tol=0", "ours, tol=1e-6", "torchdeq"], rows))
 
 
 if __name__ == "__main__":

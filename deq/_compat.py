@@ -6,7 +6,7 @@ from __future__ import annotations
 import inspect
 import sys
 from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
+from contextlib import AbstractContextManager, ExitStack, contextmanager
 from typing import Any
 
 import torch
@@ -33,9 +33,9 @@ def assert_on_device(condition: Tensor, message: str) -> None:
     torch._assert_async(condition, message)
 
 
-def in_dispatch_mode() -> bool:
-    """Whether a tracer or another `TorchDispatchMode` sees each operator."""
-    return torch._C._len_torch_dispatch_stack() > 0
+def is_intercepted() -> bool:
+    """Whether a `torch.func` transform or a `TorchDispatchMode`, such as a tracer, is active."""
+    return torch._C._are_functorch_transforms_active() or torch._C._len_torch_dispatch_stack() > 0
 
 
 def forward_pre_hooks(module: nn.Module) -> dict[int, Any]:
@@ -237,18 +237,27 @@ eval_frame.set_code_exec_strategy(
 with_callers_compiler._torchdynamo_disable = True  # type: ignore[attr-defined]
 
 
-def compiler_settings() -> AbstractContextManager[Any]:
+@contextmanager
+def compiler_settings() -> Iterator[None]:
     """Make code that is compiled now draw the random numbers that eager code does, and let its
     backward pass run more than once."""
     if "torch._dynamo" not in sys.modules:
-        return nullcontext()
-    from torch._functorch import config as autograd_config
-    from torch._inductor import config as inductor_config
+        yield
+        return
+    # Set by hand, since config.patch defines a class each time, which takes as long as a step.
+    import torch._inductor.config
 
-    stack = ExitStack()
-    stack.enter_context(inductor_config.patch(fallback_random=True))
-    stack.enter_context(autograd_config.patch(donated_buffer=False))
-    return stack
+    inductor, autograd = torch._inductor.config, torch._functorch.config
+    random, donated = inductor.fallback_random, autograd.donated_buffer
+    inductor.fallback_random, autograd.donated_buffer = True, False
+    try:
+        yield
+    finally:
+        # Only what was changed here is put back, in case another thread is doing the same.
+        if not random:
+            inductor.fallback_random = False
+        if donated:
+            autograd.donated_buffer = True
 
 
 # torch.distributed

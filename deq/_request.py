@@ -14,7 +14,7 @@ from deq._cell.opening import open_cell
 from deq._cell.problem import CellProblem
 from deq._core.checks import check_int
 from deq.backward.base import Backward
-from deq.solution import Solution
+from deq.solution import BackwardReport, Solution
 from deq.solvers._forward import Compiler, ForwardSolve
 from deq.solvers.base import Solver
 
@@ -59,6 +59,7 @@ def _solve(compile: Compiler | None, request: Request) -> Solution:
         forward = ForwardSolve(
             problem,
             request.solver,
+            BackwardReport(),
             iterates=iterates,
             strict=request.strict,
             adjoint0=request.adjoint0,

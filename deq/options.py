@@ -6,7 +6,7 @@ import ast
 import dataclasses
 from typing import Any, ClassVar
 
-from deq._core.checks import check_int, check_number, nearest  # noqa: F401
+from deq._core.checks import nearest
 
 
 def _key(name: str) -> str:

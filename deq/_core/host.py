@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import warnings
 from collections import deque
 from collections.abc import Callable, Sequence
@@ -12,6 +13,8 @@ from torch import Tensor
 
 from deq import _compat
 
+_FEW = 256
+"""Python reads fewer numbers than this sooner than torch can reduce them."""
 _pending: deque[tuple[Any, Tensor, Callable[[], None]]] = deque()
 
 
@@ -28,24 +31,33 @@ def is_capturing(device: torch.device) -> bool:
 
 def can_peek(tensor: Tensor) -> bool:
     """Whether reading `tensor` is free: it is in the CPU's memory, and no tracer is watching."""
-    if is_traced() or not tensor.is_cpu:
+    if torch.compiler.is_compiling():
         return False
-    return type(tensor) is Tensor and not _compat.in_dispatch_mode()
+    return type(tensor) is Tensor and tensor.is_cpu and not _compat.is_intercepted()
 
 
 def surely(mask: Tensor) -> bool:
-    """Whether `mask` can be seen, for free, to hold everywhere. This only ever skips work that
-    would change nothing, so a GPU, where the answer is always no, gets the same result."""
-    if not can_peek(mask):
-        return False
-    return all(mask.tolist()) if mask.ndim == 1 and mask.numel() < 256 else bool(mask.all())
+    """Whether `mask`, of one axis, can be seen for free to hold everywhere.
+
+    This and its two relatives only ever skip work that would change nothing. So a GPU, where the
+    answer is always no, gets the same result.
+    """
+    return can_peek(mask) and (all(mask.tolist()) if mask.numel() < _FEW else bool(mask.all()))
 
 
 def surely_not(mask: Tensor) -> bool:
-    """Whether `mask` can be seen, for free, to hold nowhere."""
-    if not can_peek(mask):
-        return False
-    return not (any(mask.tolist()) if mask.ndim == 1 and mask.numel() < 256 else mask.any())
+    """Whether `mask` can be seen for free to hold nowhere."""
+    return can_peek(mask) and not (any(mask.tolist()) if mask.numel() < _FEW else mask.any())
+
+
+def bounds(values: Tensor) -> tuple[float, float]:
+    """The least and the greatest of `values` if that can be seen for free, or else ∓infinity."""
+    if can_peek(values):
+        few = values.numel() < _FEW
+        seen = values.tolist() if few else torch.stack(values.detach().aminmax()).tolist()
+        if seen and not math.isnan(sum(seen)):
+            return min(seen), max(seen)
+    return -math.inf, math.inf
 
 
 def largest(values: Tensor, groups: Sequence[Any] = ()) -> float:
@@ -53,6 +65,8 @@ def largest(values: Tensor, groups: Sequence[Any] = ()) -> float:
     if _compat.in_torch_func():
         with _compat.outside_transforms():
             return largest(_compat.unwrap_all(values), groups)
+    if not groups and values.ndim == 1 and (top_seen := bounds(values)[1]) < math.inf:
+        return top_seen
     top = values.detach().max() if values.numel() else values.new_zeros(())
     for group in groups:
         top = top.float()

@@ -13,7 +13,7 @@ from typing import Any, ClassVar
 import torch
 from torch import Tensor
 
-from deq._core.host import surely
+from deq._core.host import bounds, surely
 from deq._core.rows import Operator
 
 
@@ -94,7 +94,8 @@ class Problem:
 
     def reported(self, point: Point) -> Tensor:
         """The figure that becomes `Solution.residual`."""
-        return point.norm / point.scale.clamp(min=torch.finfo(point.scale.dtype).tiny)
+        scale, tiny = point.scale, torch.finfo(point.scale.dtype).tiny
+        return point.norm / (scale if bounds(scale)[0] > tiny else scale.clamp(min=tiny))
 
     def _expect_last(self, likely: bool) -> None:
         """Hear whether the next evaluation is likely to be at the solution."""

@@ -12,13 +12,14 @@ from typing import Any
 
 import jsonargparse
 
+from deq._core.checks import nearest
+from deq._request import check_pairing
 from deq.backward.base import Backward
 from deq.checkpoint.format import read_checkpoint
 from deq.config.build import backward_of
 from deq.config.recipes import override_solver, read_recipe, recipes
 from deq.config.schema import SECTIONS, Config, flatten
-from deq.options import nearest, parse, short_repr
-from deq._request import check_pairing
+from deq.options import parse, short_repr
 from deq.solvers.base import Solver
 
 _INTRODUCTION = """\

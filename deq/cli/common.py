@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 from tqdm import tqdm
 
+from deq._core.checks import check_int
 from deq.checkpoint.format import read_checkpoint
 from deq.checkpoint.loading import restore
 from deq.config.schema import Config
@@ -18,7 +19,6 @@ from deq.data.loader import create_loader
 from deq.data.readers.factory import create_reader
 from deq.data.readers.folder import require_folder
 from deq.data.sampler import evaluation_sampler
-from deq.options import check_int
 from deq.training.hardware import uses_cuda
 
 

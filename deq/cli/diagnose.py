@@ -11,13 +11,14 @@ from torch import Tensor
 from torch.nn.functional import cross_entropy
 from tqdm import tqdm
 
+from deq._core.checks import check_int
 from deq.backward.base import Backward
 from deq.backward.shine import SHINE
 from deq.cli import common
 from deq.data.dataset import Batch
 from deq.data.sampler import BatchIndices
 from deq.diagnostics.gradients import Method, diagnose, usual_methods
-from deq.options import check_int, parse
+from deq.options import parse
 from deq.solvers.adjoint_broyden import AdjointBroyden
 
 

@@ -10,7 +10,7 @@ from collections.abc import Sequence
 from types import ModuleType
 from typing import NoReturn
 
-from deq.options import nearest
+from deq._core.checks import nearest
 from deq.training.errors import RunError, user_errors
 
 # The commands besides training. Each is a module here, with `add_arguments` and `run`.

@@ -15,12 +15,12 @@ from typing import Any
 
 import torch
 
+from deq._core.checks import check_int
 from deq.checkpoint.files import write_atomically
 from deq.cli import common
 from deq.data.dataset import IGNORE_INDEX, ImageDataset
 from deq.data.images import image_files
 from deq.data.readers.base import FileReader
-from deq.options import check_int
 from deq.training.evaluation import evaluate
 
 log = logging.getLogger(__name__)

@@ -10,7 +10,8 @@ from typing import Any
 
 import yaml
 
-from deq.options import nearest, parse
+from deq._core.checks import nearest
+from deq.options import parse
 from deq.solvers.base import Solver
 
 

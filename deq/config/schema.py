@@ -7,9 +7,9 @@ import json
 from dataclasses import dataclass, field
 from typing import Any, Literal
 
+from deq._core.checks import check_int, check_number
 from deq.config.recipes import dump_yaml
 from deq.models.config import MDEQConfig
-from deq.options import check_int, check_number
 
 
 @dataclass

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
-from deq.options import check_int, check_number
+from deq._core.checks import check_int, check_number
 
 
 @dataclass(frozen=True)

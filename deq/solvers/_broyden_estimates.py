@@ -8,28 +8,33 @@ from __future__ import annotations
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
-from deq._core.host import surely, surely_not
+from deq._core.host import bounds, surely
 from deq._core.rows import dot, select
 from deq.solvers._buffer import Count, VectorBuffer
 from deq.solvers._damping import Length
 
 
-def _pivot(square: Tensor, overlap: Tensor, learn: Tensor) -> tuple[Tensor, Tensor]:
-    """The update's denominator, and the factor from `w` to the next direction. Outside `learn`
-    they are infinity and one, which leave `H` as it is."""
+def _pivot(
+    square: Tensor, overlap: Tensor, learn: Tensor, finite: Tensor | None
+) -> tuple[Tensor, Tensor]:
+    """The update's denominator, and the factor from `w` to the next direction, given `dᵀd` and
+    `dᵀw`. Each safeguard works by changing `dᵀd`."""
     pivot = square - overlap
-    singular = (pivot / square).abs() < torch.finfo(pivot.dtype).eps ** 0.5
-    if not surely_not(singular):
-        # Powell's remedy for an update that would make H infinite: take nine tenths of it. To
-        # skip it instead would repeat the same step for ever, as on a rotation.
-        square = torch.addcmul(square, square, singular, value=1 / 9)
-        pivot = square - overlap
-    if surely(learn):
-        return pivot, square / pivot
+    gain, limit = square / pivot, torch.finfo(pivot.dtype).eps ** -0.5
+    low, high = bounds(gain)
+    if finite is None and -limit < low and high < limit and surely(learn):
+        return pivot, gain
+    # Powell's remedy for an update that would make H infinite is to take nine tenths of it. To
+    # skip it instead would repeat the same step for ever, as on a rotation.
+    safe = torch.addcmul(square, square, gain.detach().abs() > limit, value=1 / 9)
     skip = ~learn
-    pivot = pivot.masked_fill(skip, torch.inf)
-    return pivot, (square / pivot).masked_fill(skip, 1)
+    if finite is not None:
+        # A step that was taken back leaves w = d, and this makes the next direction d / 2.
+        safe = torch.where(finite, safe, -square)
+    pivot = (safe - overlap).masked_fill_(skip, torch.inf)
+    return pivot, (safe / pivot).masked_fill_(skip, 1)
 
 
 class CompactEstimate:
@@ -43,11 +48,11 @@ class CompactEstimate:
         self._rows = VectorBuffer(r, memory + 1)
         self._stack = self._rows.data.transpose(0, 1)
         self._core = r.new_zeros((r.shape[0], memory + 1, memory + 1))
+        self._unit = pad(r.new_ones(1), (memory, 0))  # each of its tails ends in the only one
         self._rows.put(0, r)
         self._writable: Tensor | None = None
-        self.direction, self.gain = r, None
-
-    gain: Tensor | None
+        self.direction = r
+        self.gain: Tensor | None = None
 
     def restart(self, r: Tensor, mask: Tensor) -> None:
         """Go back to `H = I`, since no term can be dropped alone. Samples outside `mask` have
@@ -56,32 +61,36 @@ class CompactEstimate:
         self._rows.put(0, r, mask)
         self._writable, self.direction, self.gain = mask, r, None
 
-    def update(self, slot: Count, r: Tensor, learn: Tensor, length: Length) -> None:
-        """Take in the new residual `r`, and update `H` for the samples in `learn`."""
-        k = int(slot)
+    def update(
+        self,
+        slot: Count,
+        r: Tensor,
+        learn: Tensor,
+        finite: Tensor | None = None,
+        length: Length = None,
+    ) -> None:
+        """Take in the new residual `r`, and update `H` for the samples in `learn`. Those outside
+        `finite` have taken their step back. `length` is `λ`, if a line search has set it."""
+        k, stack = int(slot), self._stack
         self._rows.put(k + 1, r, self._writable)
-        rows, core = self._stack.narrow(1, 0, k + 1), self._core[:, : k + 1, : k + 1]
+        rows, columns = stack.narrow(1, 0, k + 1), self._core.narrow(2, 0, k + 1)
+        core, term = columns.narrow(1, 0, k + 1), columns.narrow(1, k + 1, 1)
         # One pass over the rows gives their products with both the newest row and r.
-        newest, products = torch.bmm(self._stack.narrow(1, k, 2), rows.mT).chunk(2, dim=1)
+        newest, products = torch.bmm(stack.narrow(1, k, 2), rows.mT).chunk(2, 1)
         weights = torch.bmm(products, core.mT)  # H r = r + Wᵀ weights
-        right = torch.bmm(newest, core)  # Hᵀ times the newest row is Wᵀ right
-        right.select(2, k).add_(1)
+        right = torch.baddbmm(self._unit[-k - 1 :], newest, core)  # Hᵀ (newest row) = Wᵀ right
         overlap, square = torch.bmm(right, products.mT).view(-1), newest[:, 0, k]
-        pivot, gain = _pivot(square if self.gain is None else square * self.gain, overlap, learn)
-        term, pivot = self._core[:, k + 1 : k + 2, : k + 1], pivot.view(-1, 1, 1)
-        if length is None:
-            term.addcdiv_(right, pivot)
-        else:
-            right.div_(pivot)
-            term.add_(right)
-            shortfall = (
-                (length - 1) / gain if self.gain is None else (length - 1) * self.gain / gain
-            )
-            core[:, k : k + 1].addcmul_(right, shortfall.view(-1, 1, 1))
-            weights[:, 0, k].addcmul_(overlap / pivot.view(-1), shortfall)
+        square = square if self.gain is None else square * self.gain
+        pivot, gain = _pivot(square, overlap, learn, finite)
+        term.addcdiv_(right, pivot.view(-1, 1, 1))
+        if length is not None:
+            # The next direction then has a part along the last one, which goes into the new row.
+            share = (length - 1) / (gain * pivot) * (1 if self.gain is None else self.gain)
+            core[:, k].addcmul_(right[:, 0], share[:, None])
+            weights[:, 0, k].addcmul_(overlap, share)
         if self._writable is not None:
             weights = select(self._writable, weights, 0.0)
-        self.direction = self._stack.narrow(1, k + 1, 1).baddbmm_(weights, rows).squeeze(1)
+        self.direction = stack.narrow(1, k + 1, 1).baddbmm_(weights, rows).squeeze(1)
         self.gain = gain
 
     def apply(self, v: Tensor) -> Tensor:
@@ -110,10 +119,17 @@ class PairedEstimate:
         self._left.clear(mask)
         self.direction = select(mask, r, self.direction)
 
-    def update(self, slot: Count, r: Tensor, learn: Tensor, length: Length) -> None:
+    def update(
+        self,
+        slot: Count,
+        r: Tensor,
+        learn: Tensor,
+        finite: Tensor | None = None,
+        length: Length = None,
+    ) -> None:
         d, w = self.direction, self.apply(r)
         overlap = dot(d, w)
-        pivot, gain = _pivot(dot(d, d), overlap, learn)
+        pivot, gain = _pivot(dot(d, d), overlap, learn, finite)
         left, self.direction = w, w * gain[:, None]
         if length is not None:
             shortfall = (length - 1)[:, None] * d

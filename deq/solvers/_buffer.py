@@ -52,15 +52,14 @@ class VectorBuffer:
 
     def put(self, slot: Count, vector: Tensor, mask: Tensor | None = None) -> None:
         """Store `vector`. Samples outside `mask` keep what they had there, or zeros."""
+        if mask is not None:
+            filled = isinstance(slot, Tensor) or slot < self.used
+            vector = select(mask, vector, self[slot] if filled else 0.0)
         if isinstance(slot, Tensor):
-            vector = vector if mask is None else select(mask, vector, self[slot])
             self.data.index_copy_(0, slot, vector[None])
             return
-        old = self.data[slot] if slot < self.used else None
-        if mask is not None:
-            vector = select(mask, vector, 0.0 if old is None else old)
         if self._in_place:
-            (self.data[slot] if old is None else old).copy_(vector)
+            self.data[slot].copy_(vector)
         else:
             self.data = torch.cat([self.data[:slot], vector[None], self.data[slot + 1 :]])
         self.used = max(self.used, slot + 1)
@@ -71,6 +70,10 @@ class VectorBuffer:
             self.data[: self.used].masked_fill_(mask[:, None], 0)
         else:
             self.data = self.data.masked_fill(mask[:, None], 0)
+
+    def matrices(self) -> Tensor:
+        """Each sample's vectors as the rows of a matrix, `(batch, used, n)`."""
+        return self._first(self.used).transpose(0, 1)
 
     def dots(self, vector: Tensor, count: int | None = None) -> Tensor:
         """The products of the first `count` vectors with `vector`, `(batch, count)`."""

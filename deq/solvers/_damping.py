@@ -5,8 +5,9 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from deq._core.host import surely
+from deq._core.host import bounds, surely
 from deq._core.problem import Point, Problem
+from deq.solvers.base import Solver
 
 Length = Tensor | None
 """The share of its next step that each sample takes. `None` is all of it, and costs nothing."""
@@ -23,14 +24,31 @@ def moved(z: Tensor, direction: Tensor, share: Length, active: Tensor) -> Tensor
     return z + direction if share is None else torch.addcmul(z, direction, share.unsqueeze(1))
 
 
-def is_finite(trial: Point) -> Tensor:
+def finite_samples(trial: Point) -> Tensor | None:
+    """Where the residual at `trial` is finite, or `None` if that is known to be everywhere."""
     # A norm can't be negative, so one comparison does the work of isfinite's four kernels.
-    return trial.norm < torch.inf
+    return None if bounds(trial.norm)[1] < torch.inf else trial.norm < torch.inf
 
 
-def back_off(point: Point, trial: Point, accepted: Tensor, length: Length) -> tuple[Point, Length]:
+def back_off(
+    point: Point, trial: Point, accepted: Tensor | None, length: Length
+) -> tuple[Point, Length]:
     """Go on from `trial` where it is `accepted`. Elsewhere stay at `point`, with half the step."""
-    if surely(accepted):
+    if accepted is None:
         return trial, None
     halved = torch.full_like(point.norm, 0.5) if length is None else length * 0.5
     return trial.where(accepted, point), halved.masked_fill_(accepted, 1)
+
+
+def can_teach(solver: Solver, point: Point, active: Tensor) -> Tensor:
+    """The samples whose step from `point` says more about the function than its rounding."""
+    rounding = 8 * torch.finfo(point.z.dtype).eps
+    # Samples that are above the tolerance are above any rounding that is smaller than it.
+    if solver.tolerance(point.z.dtype) >= rounding:
+        return active
+    return where_above(point.norm, point.scale, rounding, active)
+
+
+def where_above(a: Tensor, b: Tensor, factor: float, mask: Tensor) -> Tensor:
+    """`mask & (a > factor · b)`."""
+    return mask if bounds(a)[0] > factor * bounds(b)[1] else mask & (a > b * factor)

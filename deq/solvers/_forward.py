@@ -26,13 +26,13 @@ class ForwardSolve:
 
     problem: CellProblem
     solver: Solver
+    report: BackwardReport
     iterates: Sequence[int] = ()
     strict: bool = False
     adjoint0: Any = None
     jittered: bool = False
     """Whether the budget was drawn at random, and so may differ between ranks."""
     compile: Compiler | None = None
-    report: BackwardReport = dataclasses.field(default_factory=BackwardReport)
     coupled: Tensor | None = None
     """The rows that were found to depend on others, if solving again was not possible."""
     finished: Run = None  # type: ignore[assignment]
@@ -54,8 +54,11 @@ class ForwardSolve:
         """
         problem = self.problem
         problem.prepare = prepare
-        with torch.no_grad():
-            z, reusable = self._solve(unrolled=False)
+        try:
+            with torch.no_grad():
+                z, reusable = self._solve(unrolled=False)
+        finally:
+            problem.prepare = None  # it may be the problem's own method, which would be a cycle
         if reusable and problem.kept is not None:
             return problem.kept.z
         problem.kept = None
@@ -100,7 +103,7 @@ class ForwardSolve:
             step = advance if unrolled else self._step()
             self.finished = run = iterate(self.solver, problem, points.pop(), self.iterates, step)
             z = run.z if zero is None else run.z + zero
-            self.coupled = coupled_rows(run) if problem.layout.batched else None
+            self.coupled = coupled_rows(run, self.solver) if problem.layout.batched else None
             coupled, reusable = self._look_back(z)
             if not coupled or not problem.merge():
                 return z, reusable

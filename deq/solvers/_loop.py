@@ -3,16 +3,19 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Collection
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from deq._core.host import largest, surely
+from deq._core.host import bounds, largest, surely
 from deq._core.problem import Point, Problem
 from deq.solvers._pace import Pace, at_rounding_floor
 from deq.solvers.base import Solver
+
+_RELATIVE = ("fixed_point", "linear")
+"""The kinds of problem that report their residual relative to its scale."""
 
 
 class Best(NamedTuple):
@@ -32,7 +35,8 @@ class Progress(NamedTuple):
     best: Best
     active: Tensor
     excess: Tensor | None
-    """With a tolerance: the residual as a multiple of it, frozen once the sample has stopped."""
+    """The residual as a multiple of the tolerance, frozen once the sample has stopped. It is
+    `None` where there is no tolerance, or `residual` can be compared with `tol` itself."""
 
 
 @dataclass(eq=False)
@@ -40,13 +44,14 @@ class Run:
     """A finished loop. The lists have an entry for the start and one for each step."""
 
     last: Progress
+    tol: float
     usable: Tensor
     """Where the start was finite."""
     residuals: list[Tensor]
     norms: list[Tensor]
     scales: list[Tensor]
-    stepped: list[Tensor] = field(default_factory=list)
-    iterates: dict[int, Tensor] = field(default_factory=dict)
+    stepped: list[Tensor]
+    iterates: dict[int, Tensor]
     floored: Tensor | None = None
     stuck: Tensor | None = None
 
@@ -59,7 +64,9 @@ class Run:
     @property
     def converged(self) -> Tensor:
         last = self.last
-        return self.usable & (last.best.residual == 0 if last.excess is None else last.excess <= 1)
+        return self.usable & (
+            last.best.residual <= self.tol if last.excess is None else last.excess <= 1
+        )
 
 
 def advance(solver: Solver, problem: Problem, before: Progress) -> Progress:
@@ -77,8 +84,8 @@ def advance(solver: Solver, problem: Problem, before: Progress) -> Progress:
             tied = better & (point.objective <= best.objective + slack)
             better = tied | (point.objective < best.objective - slack)
         better = better & point.objective.isfinite() & residual.isfinite()
+    tol = solver.tolerance(point.z.dtype)
     if excess is not None:
-        tol = solver.tolerance(point.z.dtype)
         latest = _excess(point, tol, solver.atol)
         far = problem._doubts(before.point, point, tol, solver.atol)
         for mask in (doubts, far):
@@ -86,7 +93,7 @@ def advance(solver: Solver, problem: Problem, before: Progress) -> Progress:
         if solver.atol or doubts is not None or far is not None:
             better = better | (latest <= 1)
         excess = latest if surely(active) else torch.where(active, latest, excess)
-    if excess is not None or best.objective is not None:
+    if (solver.stops_early or best.objective is not None) and not surely(active):
         better = better & active
     if surely(better):
         best = Best(point.z, residual, point.objective)
@@ -97,7 +104,9 @@ def advance(solver: Solver, problem: Problem, before: Progress) -> Progress:
         z = torch.where(better.unsqueeze(1), point.z, best.z)
         best = Best(z, torch.where(better, residual, best.residual), objective)
     if excess is not None:
-        active = excess > 1 if best.objective is None else active & (excess > 1)
+        active = active & (excess > 1)
+    elif tol and not bounds(residual)[0] > 2 * tol:
+        active = active & (residual > tol)
     return Progress(point, state, residual, best, active, excess)
 
 
@@ -113,7 +122,8 @@ def iterate(
     `keep` names the steps whose iterates are wanted.
     """
     now, usable = _begin(solver, problem, point)
-    run = Run(now, usable, [now.residual], [point.norm], [point.scale])
+    tol = solver.tolerance(point.z.dtype)
+    run = Run(now, tol, usable, [now.residual], [point.norm], [point.scale], [], {})
     # An exported graph takes every step; samples that have stopped sit them out.
     waits = solver.stops_early and not torch.compiler.is_compiling()
     pace = Pace(solver, problem, point.z.dtype) if waits else None
@@ -122,8 +132,7 @@ def iterate(
     while (k := len(run.stepped) + 1) <= solver.max_steps:
         likely_last = k == solver.max_steps
         if pace is not None:
-            assert now.excess is not None
-            worst = largest(now.excess.where(now.active, 0), problem._groups)  # the one wait
+            worst = _worst(now, tol, problem)  # the step's one wait for the device
             if not worst:
                 break
             if pace.has_stalled(worst, steps_left=solver.max_steps - k):
@@ -145,8 +154,7 @@ def iterate(
         if (stuck := solver.gave_up(now.state)) is not None:
             stuck = stuck & now.active
             run.stuck = stuck if run.stuck is None else run.stuck | stuck
-        for stopped in (run.stuck, run.floored):
-            now = now if stopped is None else now._replace(active=now.active & ~stopped)
+            now = now._replace(active=now.active & ~stuck)
     run.last = now
     return run
 
@@ -155,7 +163,9 @@ def _begin(solver: Solver, problem: Problem, point: Point) -> tuple[Progress, Te
     total = point.norm + point.scale
     usable = (total if point.objective is None else total + point.objective.abs()) < torch.inf
     residual, active, excess = problem.reported(point), usable, None
-    if solver.stops_early:
+    if solver.stops_early and problem.kind in _RELATIVE and not solver.atol:
+        active = usable & (residual > solver.tolerance(point.z.dtype))
+    elif solver.stops_early:
         excess = _excess(point, solver.tolerance(point.z.dtype), solver.atol)
         excess = excess if surely(usable) else excess.where(usable, torch.nan)
         active = excess > 1
@@ -163,6 +173,14 @@ def _begin(solver: Solver, problem: Problem, point: Point) -> tuple[Progress, Te
     if problem._static:  # a step that is compiled for shared tensors would be compiled again
         best = Best(point.z.clone(), residual.clone(), None)
     return Progress(point, solver.init(problem, point), residual, best, active, excess), usable
+
+
+def _worst(now: Progress, tol: float, problem: Problem) -> float:
+    """The largest residual of the running samples as a multiple of the tolerance, or 0."""
+    figures, unit = (now.residual, tol) if now.excess is None else (now.excess, 1.0)
+    if not surely(now.active):
+        figures = figures.masked_fill(~now.active, 0)
+    return largest(figures, problem._groups) / unit
 
 
 def _excess(point: Point, tol: float, atol: float) -> Tensor:

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from deq._cell.problem import CellProblem
 from deq._compat import assert_on_device, unwrap_all
-from deq._core.host import largest, surely, surely_not, warn, when_true
+from deq._core.host import bounds, largest, surely, surely_not, warn, when_true
 from deq._core.rows import norm
 from deq._core.state import tensors
 from deq.solution import ConvergenceError, Status
@@ -65,17 +65,17 @@ class Outcome(NamedTuple):
         return Outcome(status, converged, residual, steps, trace, {}, iterates)
 
 
-def coupled_rows(run: Run) -> Tensor | None:
+def coupled_rows(run: Run, solver: Solver) -> Tensor | None:
     """The rows whose residual rose while they stood still, which only other rows can cause."""
     last = run.last
     if not run.stepped:
         return None
-    if last.excess is None:  # nothing stops, but a row with no residual has no reason to move
+    if not solver.stops_early:  # nothing stops, but a row with no residual has no reason to move
         still = run.norms[0] == 0
         return None if surely_not(still) else still & (last.point.norm > 0)
     if surely(run.stepped[-1]):
         return None
-    still = ~run.stepped[-1] & (last.excess <= 1) & (last.point.z == last.best.z).all(dim=1)
+    still = ~run.stepped[-1] & run.converged & (last.point.z == last.best.z).all(dim=1)
     return still & (last.residual > 4 * last.best.residual) & _above_rounding(run, last.point.norm)
 
 
@@ -87,7 +87,7 @@ def judge(run: Run, solver: Solver, problem: CellProblem, coupled: Tensor | None
     """Say why each row stopped."""
     last, converged = run.last, run.converged
     trace, residual = torch.stack(run.residuals), last.best.residual
-    if last.excess is None and run.stuck is None:
+    if not solver.stops_early and run.stuck is None:
         steps = run.usable * len(run.stepped)
     else:
         steps = torch.stack(run.stepped).sum(0) if run.stepped else run.usable * 0
@@ -140,6 +140,8 @@ def _slack(problem: CellProblem) -> float:
 def _ran_off(run: Run) -> Tensor | None:
     """The rows whose relative residual is small only because the state has become huge."""
     size = norm(run.last.best.z.detach())
+    if bounds(size)[1] <= _RUNAWAY * bounds(run.scales[0])[0]:
+        return None
     near = size <= _RUNAWAY * (run.scales[0] + run.norms[0])
     if surely(near):
         return None

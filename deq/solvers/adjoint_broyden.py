@@ -10,7 +10,7 @@ from torch import Tensor
 from deq._core.checks import check_int
 from deq._core.problem import Point, Problem
 from deq._core.rows import Operator, divide, dot, norm, unit
-from deq.solvers._damping import Length, back_off, is_finite, moved
+from deq.solvers._damping import Length, back_off, finite_samples, moved
 from deq.solvers._low_rank import LowRankEstimate
 from deq.solvers.base import Solver
 
@@ -81,7 +81,7 @@ class AdjointBroyden(Solver):
         self, problem: Problem, point: Point, state: AdjointEstimate, active: Tensor
     ) -> tuple[Point, AdjointEstimate]:
         trial, transposed = problem.linearize(self.propose(problem, point, state, active))
-        accepted = is_finite(trial)
+        accepted = finite_samples(trial)
         point, state.length = back_off(point, trial, accepted, state.length)
         state.steps += 1
         opa = (
@@ -90,7 +90,7 @@ class AdjointBroyden(Solver):
             and (state.steps % self.opa_every == 0 or state.steps == self.max_steps)
         )
         state.make_room(1 + opa, active)
-        active = active & accepted
+        active = active if accepted is None else active & accepted
         state.update(point.r, transposed, active & point.informative)
         if opa:
             state.update(

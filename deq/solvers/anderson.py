@@ -9,10 +9,19 @@ import torch
 from torch import Tensor
 
 from deq._core.checks import check_int
+from deq._core.host import surely
 from deq._core.problem import Point, Problem
-from deq._core.rows import norm, select
-from deq.solvers._buffer import Count, VectorBuffer, first_count, may_write
-from deq.solvers._damping import Length, back_off, full_length, is_finite, moved
+from deq._core.rows import norm
+from deq.solvers._buffer import Count, VectorBuffer, first_count
+from deq.solvers._damping import (
+    Length,
+    back_off,
+    can_teach,
+    finite_samples,
+    full_length,
+    moved,
+    where_above,
+)
 from deq.solvers.base import Solver
 
 
@@ -22,38 +31,36 @@ class AndersonState(NamedTuple):
 
     changes: VectorBuffer
     excess: VectorBuffer
-    gram: Tensor
     ridge: Tensor
     length: Length
     steps: Count
 
     def apply(self, v: Tensor) -> Tensor:
-        return self.excess.combine(_solve(self.gram + self.ridge, self.changes.dots(v)), v)
+        return self._times(self.excess, self.changes, v)
 
     def apply_transposed(self, v: Tensor) -> Tensor:
-        return self.changes.combine(_solve(self.gram + self.ridge, self.excess.dots(v)), v)
+        return self._times(self.changes, self.excess, v)
+
+    def _times(self, left: VectorBuffer, right: VectorBuffer, v: Tensor) -> Tensor:
+        # Computing the whole Gram matrix takes one kernel, where updating a row of it takes five.
+        changes = self.changes.matrices()
+        gram = torch.baddbmm(self.ridge, changes, changes.mT)
+        if torch.compiler.is_compiling():
+            return left.combine(_eliminate(gram, right.dots(v)), v)
+        row, rows = v.unsqueeze(1), changes if right is self.changes else right.matrices()
+        weights = torch.linalg.solve_ex(gram.mT, torch.bmm(row, rows.mT).mT).result
+        return torch.baddbmm(row, weights.mT, left.matrices()).squeeze(1)
 
 
-def _solve(matrix: Tensor, b: Tensor) -> Tensor:
-    """Solve small positive definite systems."""
-    if not torch.compiler.is_compiling():
-        return torch.linalg.solve_ex(matrix, b.unsqueeze(2)).result.squeeze(2)
-    # Gauss-Jordan elimination, because ONNX has no linear solver and a compiler can't fuse one.
+def _eliminate(matrix: Tensor, b: Tensor) -> Tensor:
+    """Solve small positive definite systems by Gauss-Jordan elimination. ONNX has no linear
+    solver, and a compiler can't fuse one."""
     rows = torch.cat([matrix, b[:, :, None]], dim=2)
     index = torch.arange(b.shape[1], device=b.device)[:, None]
     for k in range(b.shape[1]):
         pivot_row = rows[:, k : k + 1, 1:] / rows[:, k : k + 1, :1]
         rows = torch.where(index == k, pivot_row, rows[:, :, 1:] - rows[:, :, :1] * pivot_row)
     return rows[:, :, 0]
-
-
-def _with_row_and_column(gram: Tensor, slot: Count, row: Tensor) -> Tensor:
-    if may_write() and not torch.compiler.is_compiling() and isinstance(slot, int):
-        gram.select(1, slot).copy_(row)
-        gram.select(2, slot).copy_(row)
-        return gram
-    here = torch.arange(row.shape[1], device=row.device) == slot
-    return torch.where(here, row[:, :, None], torch.where(here[:, None], row[:, None], gram))
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -88,7 +95,6 @@ class Anderson(Solver):
         return AndersonState(
             VectorBuffer(z, memory, zeroed=True),
             VectorBuffer(z, memory, zeroed=True),
-            z.new_zeros((z.shape[0], memory, memory)),
             ridge,
             full_length(problem, point),
             first_count(problem, z),
@@ -104,15 +110,16 @@ class Anderson(Solver):
     def step(
         self, problem: Problem, point: Point, state: AndersonState, active: Tensor
     ) -> tuple[Point, AndersonState]:
-        changes, excess, gram, ridge, length, steps = state
+        changes, excess, ridge, length, steps = state
         trial = problem.evaluate(self.propose(problem, point, state, active))
-        new, length = back_off(point, trial, is_finite(trial), length)
+        new, length = back_off(point, trial, finite_samples(trial), length)
         # The new pair replaces the oldest, unless its y is too small to trust.
         s, y = new.z - point.z, problem.precondition(point.r - new.r)
         size, slot = norm(y), steps % changes.capacity
-        learn = active & point.informative & (size > norm(s) * torch.finfo(y.dtype).eps ** 0.5)
-        size = select(learn, size, 1.0).unsqueeze(1)
-        changes.put(slot, y / size, learn)
-        excess.put(slot, (s - y) / size, learn)
-        gram = _with_row_and_column(gram, slot, changes.dots(changes[slot]))
-        return new, AndersonState(changes, excess, gram, ridge, length, steps + 1)
+        learn = can_teach(self, point, active)
+        learn = where_above(size, norm(s), torch.finfo(y.dtype).eps ** 0.5, learn)
+        mask = None if surely(learn) else learn
+        size = (size if mask is None else size.where(mask, 1)).unsqueeze(1)
+        changes.put(slot, y / size, mask)
+        excess.put(slot, (s - y) / size, mask)
+        return new, AndersonState(changes, excess, ridge, length, steps + 1)

@@ -12,7 +12,7 @@ from deq._core.checks import check_int
 from deq._core.problem import Point, Problem
 from deq.solvers._broyden_estimates import CompactEstimate, PairedEstimate
 from deq.solvers._buffer import Count, first_count, may_write
-from deq.solvers._damping import Length, back_off, full_length, is_finite, moved
+from deq.solvers._damping import Length, back_off, can_teach, finite_samples, moved
 from deq.solvers.base import Solver
 
 _SHORTEST_STEP = 1 / 16
@@ -68,7 +68,8 @@ class Broyden(Solver):
             estimate = CompactEstimate(r, memory)
         else:
             estimate = PairedEstimate(r, memory, problem._static)
-        return BroydenState(estimate, full_length(problem, point), first_count(problem, r))
+        length = torch.ones_like(point.norm) if self.line_search else None
+        return BroydenState(estimate, length, first_count(problem, r))
 
     def propose(
         self, problem: Problem, point: Point, state: BroydenState, active: Tensor
@@ -88,13 +89,15 @@ class Broyden(Solver):
             elif steps and not slot:
                 estimate.restart(problem.precondition(point.r), active)
         trial = problem.evaluate(self.propose(problem, point, state, active))
-        accepted = is_finite(trial)
-        if self.line_search:
-            length = torch.ones_like(point.norm) if length is None else length
-            # The direction needn't descend, so the shortest step is taken even if it is worse.
-            descends = trial.norm <= (1 - 1e-4 * length) * point.norm
-            accepted = accepted & (descends | (length <= _SHORTEST_STEP) | ~active)
-        learn = active & accepted & point.informative
+        accepted, learn = finite_samples(trial), can_teach(self, point, active)
+        if not self.line_search:
+            point = trial if accepted is None else trial.where(accepted, point)
+            estimate.update(slot, problem.precondition(point.r), learn, finite=accepted)
+            return point, BroydenState(estimate, None, steps + 1)
+        assert length is not None
+        # The direction needn't descend, so the shortest step is taken even if it is worse.
+        forced = ((length <= _SHORTEST_STEP) | ~active) & (trial.norm < torch.inf)
+        accepted = forced | (trial.norm <= (1 - 1e-4 * length) * point.norm)
         point, next_length = back_off(point, trial, accepted, length)
-        estimate.update(slot, problem.precondition(point.r), learn, length)
+        estimate.update(slot, problem.precondition(point.r), learn & accepted, length=length)
         return point, BroydenState(estimate, next_length, steps + 1)

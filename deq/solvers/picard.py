@@ -8,7 +8,7 @@ from torch import Tensor
 
 from deq._core.checks import check_number
 from deq._core.problem import Point, Problem
-from deq.solvers._damping import Length, back_off, full_length, is_finite, moved
+from deq.solvers._damping import Length, back_off, finite_samples, full_length, moved
 from deq.solvers.base import Solver
 
 
@@ -46,4 +46,4 @@ class Picard(Solver):
         self, problem: Problem, point: Point, state: Length, active: Tensor
     ) -> tuple[Point, Length]:
         trial = problem.evaluate(self.propose(problem, point, state, active))
-        return back_off(point, trial, is_finite(trial), state)
+        return back_off(point, trial, finite_samples(trial), state)

@@ -10,8 +10,8 @@ from timm.optim import create_optimizer_v2, get_optimizer_class, list_optimizers
 from timm.scheduler import CosineLRScheduler
 from torch import nn
 
+from deq._core.checks import nearest
 from deq.config.schema import OptimConfig
-from deq.options import nearest
 
 
 def check_optimizer(name: str, cuda: bool) -> None:

@@ -100,6 +100,8 @@ def test_solutions_match_scipy_and_gradients_a_dense_solve(name, seed, n, rate):
 class Recorded(deq.Problem):
     """`r = cell(z, x) − z`, remembering every point."""
 
+    kind = "fixed_point"
+
     def __init__(self, cell, x, outer=None):
         self.cell, self.x, self.points = cell, x, []
         self.has_outer_loss, self.outer = outer is not None, outer

@@ -5,12 +5,12 @@ from __future__ import annotations
 from collections.abc import Sequence
 from pathlib import Path
 
+from deq._core.checks import nearest
 from deq.config.schema import DataConfig
 from deq.data.readers.base import Reader
 from deq.data.readers.digits import digits
 from deq.data.readers.folder import require_folder, scan
 from deq.data.readers.torchvision_sets import TORCHVISION, torchvision_set
-from deq.options import nearest
 
 _NAMES = ("digits", "folder", *TORCHVISION)
 

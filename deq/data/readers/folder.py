@@ -7,9 +7,9 @@ import unicodedata
 from collections.abc import Sequence
 from pathlib import Path
 
+from deq._core.checks import nearest
 from deq.data.images import entries, image_files, is_image
 from deq.data.readers.base import FileReader
-from deq.options import nearest
 
 log = logging.getLogger(__name__)
 
