@@ -137,7 +137,9 @@ def unwrap(tensor: Tensor, kind: str, level: int, size: int) -> Tensor:
     """Take off the wrapper of one of `transforms`. A vmap's axis becomes axis 0."""
     if kind == "Vmap":
         return _functorch._remove_batch_dim(tensor, level, size, 0)
-    return _functorch._unwrap_for_grad(_functorch.unwrap_if_dead(tensor), level)
+    if _functorch.maybe_get_level(tensor) == level:
+        return _functorch._unwrap_for_grad(tensor, level)
+    return _functorch.unwrap_if_dead(tensor)
 
 
 def unwrap_all(tensor: Tensor) -> Tensor:

@@ -1,5 +1,6 @@
 """What earlier releases promised. `python -m tests.test_compatibility` prints today's interface."""
 
+import enum
 import inspect
 import pickle
 from pathlib import Path
@@ -32,6 +33,9 @@ def interface():
         for name in module.__all__:
             value, name = getattr(module, name), f"{module.__name__}.{name}"
             yield name
+            if isinstance(value, enum.EnumType):
+                yield from (f"{name}.{member.name}: {member.value}" for member in value)
+                continue
             if inspect.isfunction(value) or inspect.isfunction(getattr(value, "__init__", None)):
                 yield from signature(name, value)
             for member, item in vars(value).items() if inspect.isclass(value) else ():

@@ -1,14 +1,15 @@
-"""The layer's options, bad arguments, and torch.compile."""
+"""The layer's options, bad arguments, hooks and evaluations."""
 
+import copy
 import dataclasses
 import pickle
 import subprocess
 import sys
+import warnings
 
 import pytest
 import torch
 from torch import nn
-from torch._dynamo.testing import CompileCounterWithBackend
 from torch.testing import assert_close
 
 import deq
@@ -127,31 +128,89 @@ def test_further_arguments_reach_the_cell():
     assert_close(deq.DEQ(lambda z, x, a, *, b: a * z + b * x)(X, 0.5, b=3), 6 * X)
 
 
-@pytest.mark.parametrize("backward", [deq.Implicit(), deq.SHINE(refine=2)], ids=repr)
-def test_compiling_a_model_or_its_cell(backward):
-    torch.compiler.reset()
+@pytest.mark.parametrize("solver", [deq.Broyden, deq.Anderson, deq.Picard])
+@pytest.mark.parametrize("tol", [0, 1e-12])
+@pytest.mark.parametrize(
+    ("backward", "calls"),
+    [(deq.JacobianFree(), 4), (deq.Implicit(max_order=1), 4), (deq.Phantom(2), 5), (None, 5)],
+    ids=repr,
+)
+def test_no_point_is_evaluated_twice(solver, tol, backward, calls):
+    """Three steps visit four points. The default gradient adds a graph for second derivatives."""
+    layer = deq.DEQ(Contraction(rate=0.3), solver(max_steps=3, tol=tol), backward)
+    assert layer.solve(inputs()).evaluations == calls
 
-    class Cell(nn.Module):
-        def __init__(self):
-            super().__init__()
-            self.linear = nn.utils.parametrizations.weight_norm(nn.Linear(6, 6))
 
-        def forward(self, z, x):
-            return torch.tanh(self.linear(z) / 2 + x)
+def test_nor_is_one_at_an_early_stop_a_warm_start_or_with_batchnorm():
+    norm, x = nn.BatchNorm1d(6).double(), inputs(8)
+    for cell in (Contraction(), lambda z, x: torch.tanh(norm(z + x) / 8 + x)):
+        layer = deq.DEQ(cell, deq.Picard(tol=1e-6), deq.JacobianFree())
+        cold = layer.solve(x)
+        restart = cell.__class__ is not Contraction  # a closure's BatchNorm shows in its first call
+        assert cold.converged.all() and cold.evaluations == cold.steps.max() + 1 + restart
+        assert layer.solve(x, z0=cold.value).evaluations == 1 + restart
+    assert norm.num_batches_tracked == 2
 
-    layer = deq.DEQ(Cell(), backward=backward)
-    model, x = nn.Sequential(nn.Linear(6, 6), layer, nn.Linear(6, 2)).double(), inputs()
 
-    def gradients(model):
-        return torch.autograd.grad(model(x).square().sum(), list(model.parameters()))
+def test_nor_on_a_device_that_may_not_be_waited_for_if_the_last_iterate_is_asked_for():
+    solver = deq.Broyden(max_steps=3, tol=0, keep_best=False)
+    layer = deq.DEQ(Contraction(), solver, deq.SHINE()).to("meta")
+    assert layer.solve(inputs().to("meta")).evaluations == 4
 
-    expected = gradients(model)
-    assert_close(gradients(torch.compile(model, backend="aot_eager")), expected)
-    layer.cell.compile(backend=(counter := CompileCounterWithBackend("aot_eager")))
-    assert_close(gradients(model), expected)
-    graphs = counter.frame_count
-    layer.cell.linear.parametrizations.weight.original0.data *= 0.5
-    changed = gradients(model)
-    assert 0 < counter.frame_count == graphs <= 3
-    with torch.compiler.set_stance("force_eager"):
-        assert_close(changed, gradients(model))
+
+def test_solution_hooks():
+    layer, seen = deq.DEQ(half), []
+    with layer.register_solution_hook(lambda *arguments: seen.append(arguments)):
+        z, solution = layer(X), layer.solve(X)
+        copy.deepcopy(layer)(X)
+    layer(X)
+    assert [found is layer for found, _ in seen] == [True, True, False]
+    assert seen[0][1].value is z and seen[1][1] is solution
+
+
+def test_an_mdeq_calls_its_layer_as_a_module():
+    pytest.importorskip("timm")
+    from deq.models import MDEQ, MDEQConfig
+
+    model, images = MDEQ(MDEQConfig(channels=(8, 8))).eval(), torch.randn(2, 3, 8, 8)
+    model.deq.register_forward_hook(lambda _, __, state: tuple(0 * z for z in state))
+    assert not model.forward_scales(images)[0].any()
+    assert not model.solve(model.inject(images)).value[0].any()
+
+
+def test_a_keyword_that_the_layer_takes_from_the_cell_is_told():
+    with pytest.warns(RuntimeWarning, match="'strict'"):
+        deq.DEQ(lambda z, x, strict=False: z / 2 + x)(X, strict=True)
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        deq.DEQ(lambda z0, x, first=False: z0 / 2 + x)(X, True, z0=X, first={})
+
+
+def test_parse_builds_the_latest_class_of_a_name_but_never_shadows_ours():
+    def define(name, default):
+        fields = [("gain", float, default)]
+        return dataclasses.make_dataclass(name, fields, bases=(deq.Solver,), frozen=True)
+
+    define("Redefined", 1.0)
+    assert define("Redefined", 2.0)() == deq.parse("Redefined")
+    define("Broyden", 1.0)
+    assert deq.parse("Broyden") == deq.Broyden()
+
+
+def test_a_cell_that_calls_autograd_is_told_what_to_do_and_that_works():
+    def energy(z, x):
+        return (z.square() / 4 + (z - x).cos() / 8).sum()
+
+    def naive(z, x):
+        return z - torch.autograd.grad(energy(z, x), z, create_graph=True)[0]
+
+    def advised(z, x):
+        with torch.enable_grad():
+            return naive(z if z.requires_grad else z.requires_grad_(), x)
+
+    x = inputs()
+    with pytest.raises(RuntimeError, match=r"torch\.func\.grad"):
+        deq.DEQ(naive)(x)
+    exact = value_and_gradient(lambda x: deq.minimize(energy, 0 * x, (x,)).value, x)
+    for cell in (advised, lambda z, x: z - torch.func.grad(energy)(z, x)):
+        assert_close(value_and_gradient(deq.DEQ(cell), x), exact)

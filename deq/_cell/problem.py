@@ -14,7 +14,7 @@ from deq._cell.call import Cell
 from deq._cell.modes import own_graph
 from deq._core.host import is_traced
 from deq._core.problem import Point, Problem
-from deq._core.rows import Operator, norm, pull_back
+from deq._core.rows import Operator, norm, pull_back, unit
 from deq._core.state import Layout
 
 
@@ -50,6 +50,7 @@ class CellProblem(Problem):
         self.final: Point | None = None
         """The evaluation at the solution, once it is made, without its graph."""
         self.expects_last = False
+        self._tried: Tensor | None = None
         self._builds_graph = torch.is_grad_enabled()
         self._mark = object()
 
@@ -64,6 +65,8 @@ class CellProblem(Problem):
     def evaluate(self, z: Tensor, record: bool = False) -> Point:
         """With `record`, `z` is the solution, and running statistics move."""
         kept, self.kept = self.kept, None
+        if self.start_size is not None:
+            self._tried = z
         if kept is not None and kept.z is not z:
             kept = None  # its activations must go before the next ones are made
         if record:
@@ -92,9 +95,21 @@ class CellProblem(Problem):
         z, r = point.z.detach(), point.r.detach()
         step, size = norm(z - before.z.detach()), norm(z).clamp(min=1)
         near = point.norm * step < tol**0.5 * size * norm(r - before.r.detach())
-        resting = (step == 0) & (size <= 1e3 * self.start_size)
-        small = point.norm <= atol + 100 * tol * self.start_size
-        return ~(small | resting | (near & (step <= 0.1 * size)))
+        # A solver that no longer moves may stop, and `unconfirmed` measures the slope for it.
+        resting = ((z if self._tried is None else self._tried) == before.z).all(dim=1)
+        return ~(self.is_small(point, tol, atol) | resting | (near & (step <= 0.1 * size)))
+
+    def is_small(self, point: Point, tol: float, atol: float) -> Tensor:
+        """Where a residual is small in itself, and not merely beside that of the start."""
+        assert self.start_size is not None
+        return point.norm <= atol + 100 * tol * norm(point.z).clamp(min=1).minimum(self.start_size)
+
+    def unconfirmed(self, point: Point, tol: float) -> Tensor:
+        """Where the slope at `point`, by one more evaluation, puts the solution far away."""
+        with torch.no_grad():
+            probe = unit(point.r) * (0.01 * norm(point.z).clamp(min=1))[:, None]
+            change = norm(self.point_at(point.z + probe).r - point.r)
+            return 0.01 * point.norm > tol**0.5 * change
 
     def _expect_last(self, likely: bool) -> None:
         self.expects_last = likely

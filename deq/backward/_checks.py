@@ -8,6 +8,7 @@ from functools import partial
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from deq._compat import assert_on_device
 from deq._core.host import any_of, can_peek, warn, when_true
@@ -16,6 +17,8 @@ from deq.backward.system import AdjointSystem
 from deq.solvers._outcome import COUPLED
 from deq.solvers.base import Solver
 
+_AMPLE = 30
+"""With this many steps, a linear solver is meant to converge."""
 _FAILED = (
     "the implicit gradient did not converge, so it is wrong. Give Implicit a solver with more "
     "steps, such as GMRES(max_steps=500, memory=200). If that fails too, I − J may be singular, as "
@@ -39,51 +42,76 @@ def solve_and_check(
     solver: Solver,
 ) -> Tensor:
     """Solve `Aᵀu = v` row by row, and again as one problem if the rows prove to interact."""
-    if torch.compiler.is_compiling():
-        # One graph can neither solve again nor warn.
+    problem, report = system.problem, system.report
+    if torch.compiler.is_compiling():  # one graph can neither solve again nor warn
         u = solve(v, system)
-        if system.problem.layout.batched:
-            odd = torch.arange(v.shape[0], device=v.device) % 2 == 1
-            assert_on_device(~_interact(system, u, odd).any(), COUPLED)
+        if problem.layout.batched:
+            first = torch.arange(v.shape[0], device=v.device) == 0
+            assert_on_device(~_interact(system, u, first).any(), COUPLED)
         return u
-    lenient, report, groups = copy.copy(system), system.report, system.problem._groups
+    lenient, groups = copy.copy(system), problem._groups
     lenient.strict = False
     u = solve(v, lenient)
-    if report.residual is None or not (v.numel() or groups):  # a subclass's own adjoint
+    if report.residual is None or not (v.numel() or groups):  # a subclass may make no solve
         return u
     warm = system.guess is not None and report.products <= 1 and not groups
-    claimed = report.residual.nan_to_num(0, 0).reshape(-1)
-    claimed = claimed.amax() if v.numel() else claimed.sum()
     errors = v.new_zeros(len(v)) if warm else _errors(u, v, system)
-    measured, failures = errors.square().sum().sqrt(), {}
-    if system.problem.layout.batched and (len(v) > 1 or groups):
-        autocast = system.problem.cell.autocast
-        rounding = torch.finfo(autocast).eps if autocast else 32 * torch.finfo(v.dtype).eps
-        suspect = measured > (2 * claimed + rounding).clamp(max=0.05)
-        if not (solver.stops_early or (can_peek(v) and not groups)):
-            failures[COUPLED] = measured > 2 * claimed + 0.05
-        elif any_of([suspect], v.device, groups)[0]:
-            worst = errors == errors.amax() if v.numel() else errors > 0
-            if any_of([_interact(system, u, worst)], v.device, groups)[0]:
-                u = solve(v.reshape(1, -1), lenient._mapped(partial(_merged, len(v)))).view_as(v)
-                claimed = report.residual.nan_to_num(0, 0).amax()
-                measured = _errors(u, v, system).square().sum().sqrt()
-                assert report.converged is not None
-                report.residual = report.residual.expand(len(v))
-                report.converged = report.converged.expand(len(v))
+    claimed, measured = _worst(report.residual), torch.linalg.vector_norm(errors)
+    claim_limit, limit = _limits(solver, system)
+    failed = (claimed > claim_limit) | (measured > limit)
+    if problem.layout.batched and (len(v) > 1 or groups):
+        rounding = max(torch.finfo(problem.cell.autocast or v.dtype).eps, 32 * _eps(v))
+        suspect = failed | (measured > 2 * claimed + rounding)
+        if solver.max_steps >= _AMPLE or system.strict:
+            assert report.converged is not None
+            suspect = suspect | (~report.converged.all() & solver.stops_early)
+        if not solver.stops_early and (groups or not can_peek(v)):
+            coupled = measured > 2 * claimed + 0.05
+            when_true(coupled, partial(warn, COUPLED), wait=False)
+            failed = failed & ~coupled
+        elif _confirmed(suspect, system, u, errors):
+            u = solve(v.reshape(1, -1), lenient._mapped(partial(_merged, len(v)))).view_as(v)
+            assert report.converged is not None
+            report.residual = report.residual.expand(len(v))
+            report.converged = report.converged.expand(len(v))
+            measured = torch.linalg.vector_norm(_errors(u, v, system))
+            failed = (_worst(report.residual) > claim_limit) | (measured > limit)
     system._require_convergence(solver)
-    failed = torch.maximum(measured, claimed) > _limit(solver, system)
-    failures = {_NO_MINIMUM if system.symmetric else _FAILED: failed} | failures
-    for message, flag in failures.items():
-        when_true(flag, partial(warn, message), wait=solver.stops_early)
+    message = _NO_MINIMUM if system.symmetric else _FAILED
+    when_true(failed, partial(warn, message), wait=solver.stops_early)
     return u
 
 
-def _limit(solver: Solver, system: AdjointSystem) -> float:
-    """The relative residual that counts as failure. A short budget or a loose tolerance is a
-    choice, so less is asked of it."""
-    budget = 0.05 if solver.max_steps >= 30 else 0.5 if solver.max_steps >= 8 else 2.0
-    return torch.inf if solver.atol else max(budget, 2 * solver.tolerance(system.z.dtype))
+def _confirmed(suspect: Tensor, system: AdjointSystem, u: Tensor, errors: Tensor) -> bool:
+    """Whether the rows interact. That takes a product, so it is only asked of a `suspect` solve."""
+    groups = system.problem._groups
+    if not any_of([suspect], u.device, groups)[0]:
+        return False
+    worst = errors.argmax() if len(errors) else 0
+    row = torch.arange(len(errors), device=u.device) == worst
+    return any_of([_interact(system, u, row)], u.device, groups)[0]
+
+
+def _limits(solver: Solver, system: AdjointSystem) -> tuple[float, float]:
+    """The relative residuals that count as failure: the solver's own figure for any row, and the
+    measured one for the batch. A short budget or a loose tolerance is a choice, and no failure."""
+    if solver.atol or solver.max_steps < 8:
+        return torch.inf, torch.inf
+    ample = solver.max_steps >= _AMPLE
+    limit = max(0.05 if ample else 0.5, 2 * solver.tolerance(system.z.dtype))
+    if not (ample and solver.stops_early):
+        return limit, limit
+    own = max(0.01, system.problem._noise, 2 * solver.tolerance(system.z.dtype))
+    return own, max(own, limit)
+
+
+def _eps(like: Tensor) -> float:
+    return torch.finfo(like.dtype).eps
+
+
+def _worst(residuals: Tensor) -> Tensor:
+    """A non-finite gradient is passed on as it is, for loss scaling to deal with."""
+    return pad(residuals.reshape(-1).nan_to_num(0, 0), (0, 1)).amax()
 
 
 def _errors(u: Tensor, v: Tensor, system: AdjointSystem) -> Tensor:

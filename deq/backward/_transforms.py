@@ -58,6 +58,9 @@ class Folding:
 class _FoldedProblem(CellProblem):
     """The `inner` problem, which lives inside the transforms, as a problem on plain tensors."""
 
+    outdated = False
+    """Whether the inner problem has since changed its rows."""
+
     def __init__(
         self,
         inner: CellProblem,
@@ -66,7 +69,7 @@ class _FoldedProblem(CellProblem):
         inside: Callable[[], AbstractContextManager[None]],
     ) -> None:
         self._inner, self._folding, self._inside = inner, folding, inside
-        self._start = self._fold(start)
+        self._start = _detached(self._fold(start))
         super().__init__(inner.cell, self._start.z, True, inner.outer_loss)
         vars(self).update(kind=inner.kind, _noise=inner._noise)
         self._builds_graph = True
@@ -81,6 +84,7 @@ class _FoldedProblem(CellProblem):
         return self._start
 
     def merge(self) -> bool:
+        self.outdated = self._inner.merge()
         return False
 
     def point_at(self, z: Tensor) -> Point:
@@ -106,20 +110,11 @@ def solve(method: Backward, forward: ForwardSolve) -> Tensor:
     """Run the forward solve, and return its solution with every derivative that can be asked."""
     inner, folding = forward.problem, Folding()
     differentiable = torch.is_grad_enabled() or folding.derivatives > 0
-    start = inner.start()
-    with _compat.outside_transforms() as inside, _compat.forward_mode(False):
-        with torch.no_grad():
-            problem = _FoldedProblem(inner, start, folding, inside)
-            start = problem._start = _detached(problem._start)
-        folded = dataclasses.replace(forward, problem=problem, adjoint0=None, compile=None)
-        products = differentiable and method.needs_products
-        z = folded.run(problem.tracked if products else None)
-        with torch.enable_grad():
-            r = (problem.kept or problem.point_at(z)).r if products else start.r
-        problem.kept = None
-        adjoint = Adjoint(method, system_of(method, folded, z, r))
-        forward.outcome = folded.conclude().map(folding.unfold)
-        z = folding.unfold(z.detach())
+    found = _solve_folded(method, forward, folding, differentiable)
+    if found is None:  # the batch has become one problem, which can't happen twice
+        found = _solve_folded(method, forward, folding, differentiable)
+    assert found is not None
+    z, adjoint = found
     if not differentiable:
         if inner.cell.has_statistics:
             inner.evaluate(z, record=True)
@@ -135,6 +130,27 @@ def solve(method: Backward, forward: ForwardSolve) -> Tensor:
     for _ in range(1, order):
         value = value + newton_step(inner.point_at(value).r, anchor, adjoint)
     return value + OrderLimit.apply(anchor, adjoint, order, order)
+
+
+def _solve_folded(
+    method: Backward, forward: ForwardSolve, folding: Folding, differentiable: bool
+) -> tuple[Tensor, Adjoint] | None:
+    """The solution, as a constant inside the transforms, and its adjoint system outside them."""
+    start = forward.problem.start()
+    forward.problem.kept = None
+    with _compat.outside_transforms() as inside, _compat.forward_mode(False):
+        problem = _FoldedProblem(forward.problem, start, folding, inside)
+        folded = dataclasses.replace(forward, problem=problem, adjoint0=None, compile=None)
+        products = differentiable and method.needs_products
+        z = folded.run(problem.tracked if products else None)
+        if problem.outdated:
+            return None
+        with torch.enable_grad():
+            r = (problem.kept or problem.point_at(z)).r if products else z
+        problem.kept = None
+        adjoint = Adjoint(method, system_of(method, folded, z, r))
+        forward.outcome = folded.conclude().map(folding.unfold)
+        return folding.unfold(z.detach()), adjoint
 
 
 def _detached(point: Point) -> Point:

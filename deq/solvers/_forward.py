@@ -103,10 +103,23 @@ class ForwardSolve:
             step = advance if unrolled else self._step()
             self.finished = run = iterate(self.solver, problem, points.pop(), self.iterates, step)
             z = run.z if zero is None else run.z + zero
+            self._confirm(run)
             self.coupled = coupled_rows(run, self.solver) if problem.layout.batched else None
             coupled, reusable = self._look_back(z)
             if not coupled or not problem.merge():
                 return z, reusable
+
+    def _confirm(self, run: Run) -> None:
+        """Check the samples that met a tolerance relative to the start by ceasing to move."""
+        problem, tol = self.problem, run.tol
+        if problem.start_size is None or not (tol and run.stepped) or torch.compiler.is_compiling():
+            return
+        residual, steps = run.last.best.residual, torch.stack(run.stepped).sum(0)
+        before = torch.stack(run.residuals).gather(0, (steps - 1).clamp(min=0)[None])[0]
+        rested = run.converged & (steps > 0) & (before == residual)
+        rested = rested & ~problem.is_small(run.last.point, tol, self.solver.atol)
+        if any_of([rested], rested.device, problem._groups)[0]:
+            run.unconfirmed = rested & problem.unconfirmed(run.last.point, tol)
 
     def _look_back(self, z: Tensor) -> tuple[bool, bool]:
         """Whether rows depend on each other, and whether the kept evaluation is at `z`."""

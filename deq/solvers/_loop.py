@@ -54,6 +54,8 @@ class Run:
     iterates: dict[int, Tensor]
     floored: Tensor | None = None
     stuck: Tensor | None = None
+    unconfirmed: Tensor | None = None
+    """The samples that met the tolerance, but were then found to be far from a solution."""
 
     @property
     def z(self) -> Tensor:

@@ -35,8 +35,8 @@ _DIVERGED = (
     "point. End the cell with a normalisation or a bounded activation, or shrink its weights"
 )
 _NO_PROGRESS = (
-    "the solve ended far from a solution: its residual did not even halve. Try another start, "
-    "Broyden(line_search=True) or more steps; a cell may need smaller weights"
+    "the solve ended far from a solution. Try another start, Broyden(line_search=True) or more "
+    "steps; a cell may need smaller weights. If the solution is zero, give the solver an atol"
 )
 _CHANGED = (
     "the function gave another result at the solution than it gave the solver. Either the rows "
@@ -105,11 +105,13 @@ def judge(run: Run, solver: Solver, problem: CellProblem, coupled: Tensor | None
                 failures[warning] = rows
 
     mark(run.stuck, Status.STALLED)
+    mark(run.unconfirmed, Status.STALLED, _NO_PROGRESS)
     mark(run.floored, Status.ROUNDING)
     if run.floored is not None and solver.tol is None:
         converged = converged | run.floored
     if len(run.stepped) >= _FAIR_BUDGET:
-        failures[_NO_PROGRESS] = (status > 0) & (residual > 0.5 * _start(run, problem))
+        far = (status > 0) & (residual > 0.5 * _start(run, problem))
+        failures[_NO_PROGRESS] = far if run.unconfirmed is None else far | run.unconfirmed
     if problem.kind == "fixed_point":
         mark(_ran_off(run), Status.DIVERGED, _DIVERGED)
     mark(coupled, Status.STALLED, COUPLED)
@@ -157,20 +159,18 @@ def report_failures(outcome: Outcome, problem: CellProblem, wait: bool) -> None:
     failures = outcome.failures
     if torch.compiler.is_compiling() or not failures:
         return
-    inputs = [x.detach() for x in tensors((problem.z0, problem.cell.args, problem.cell.keywords))]
+    given = tensors((problem.z0, problem.cell.args, problem.cell.keywords))
+    inputs = [unwrap_all(x).detach() for x in given]
     when_true(torch.stack(list(failures.values())), _explainer(failures, inputs), wait)
 
 
 def _explainer(failures: dict[str, Tensor], inputs: list[Tensor]) -> Callable[[], None]:
     def explain() -> None:
-        def happened(flags: Tensor) -> bool:
-            return bool(largest(flags))
-
         # A NaN input is the caller's, and its NaN result says enough. Masks hold −inf by design.
         dense = [x for x in inputs if x.is_floating_point() and x.layout == torch.strided]
         for message, rows in reversed(failures.items()):
-            spoiled = message is _NOT_FINITE and any(happened(~(x < torch.inf)) for x in dense)
-            if not spoiled and happened(rows):
+            spoiled = message is _NOT_FINITE and any(largest(~(x < torch.inf)) for x in dense)
+            if not spoiled and largest(rows):
                 warn(message)
                 return
 

@@ -20,6 +20,7 @@ from tests.problems import (
     REFUSED,
     SOLVERS,
     Contraction,
+    each_backward,
     inputs,
     iterated,
     pairings,
@@ -82,7 +83,7 @@ def test_first_and_second_derivatives_match_finite_differences(pairing):
     )
 
 
-@pairings(lambda pairing: not pairing.exact)
+@each_backward(lambda pairing: not pairing.exact)
 def test_approximate_methods_refuse_second_derivatives(pairing):
     x = inputs()
     z = pairing.layer(Contraction())(x)
@@ -120,7 +121,7 @@ def test_jit_tracing_is_refused():
         torch.jit.trace(deq.DEQ(Contraction()), inputs().detach())
 
 
-@pairings()
+@each_backward()
 def test_a_closure_may_change_before_the_backward_pass(pairing):
     def gradient(afterwards):
         gain, x = 1.0, torch.ones(2, 3, dtype=torch.float64, requires_grad=True)
@@ -254,7 +255,7 @@ def test_memory_stays_flat_over_500_steps():
     assert counts[0] == counts[1]
 
 
-@pairings()
+@each_backward()
 def test_the_result_may_be_changed_in_place(pairing):
     layer, x = pairing.layer(Contraction()), inputs()
     ours = value_and_gradient(lambda x: layer(x).relu_(), x)

@@ -1,16 +1,27 @@
 """Ordinary modules inside a cell."""
 
 import copy
+import functools
 from concurrent.futures import ThreadPoolExecutor, wait
+from types import SimpleNamespace
 
 import pytest
 import torch
 from torch import nn
 from torch.nn.utils import parametrizations, parametrize
 from torch.testing import assert_close
+from torch.utils.checkpoint import checkpoint
 
 import deq
-from tests.problems import DOUBLE, inputs, iterated, pairings, relative_error, square_loss
+from tests.problems import (
+    DOUBLE,
+    each_backward,
+    inputs,
+    iterated,
+    pairings,
+    relative_error,
+    square_loss,
+)
 
 
 class Cell(nn.Module):
@@ -194,3 +205,141 @@ def test_a_solve_in_another_thread_does_not_borrow_held_weights():
         with torch.no_grad():
             layer(x)
     assert_close(jobs[0].result(), expected)
+
+
+class Calls(nn.Module):
+    """Calls the module that `find` digs out of its further arguments, or out of itself."""
+
+    def __init__(self, find, hidden=None):
+        super().__init__()
+        self.find, self.hidden = find, hidden
+
+    def forward(self, z, x, *args, **keywords):
+        return self.find(self, *args, **keywords)(z, x)
+
+
+WAYS_IN = {
+    "argument": lambda cell: (Calls(lambda _, a: a), (cell,), {}),
+    "keyword": lambda cell: (Calls(lambda _, a: a), (), {"a": cell}),
+    "nested argument": lambda cell: (Calls(lambda _, a: a["k"][0]), ({"k": [cell]},), {}),
+    "plain list": lambda cell: (Calls(lambda self: self.hidden[0], [cell]), (), {}),
+    "closure in a module": lambda cell: (Calls(lambda _: cell), (), {}),
+    "plain object": lambda cell: (Calls(lambda s: s.hidden.a, SimpleNamespace(a=cell)), (), {}),
+    "partial": lambda cell: (functools.partial(lambda c, z, x: c(z, x), cell), (), {}),
+    "bound method": lambda cell: (cell.forward, (), {}),
+    "inner solve": lambda cell: (
+        lambda z, x: deq.fixed_point(cell, z, (x,), solver=deq.Picard()).value, (), {}
+    ),
+}  # fmt: skip
+
+
+def held_once(way, prepare=lambda f: f):
+    def make():
+        torch.manual_seed(1)
+        return Cell(parametrizations.spectral_norm(nn.Linear(6, 6)), nn.BatchNorm1d(6))
+
+    ours, theirs, x, v = make(), make(), inputs(8), inputs(8)
+    f, args, keywords = WAYS_IN[way](ours)
+    z = deq.DEQ(prepare(f))(x, *args, **keywords)
+    with parametrize.cached():
+        exact = iterated(theirs, 0 * x, x, steps=30)
+    assert_close(z, exact)
+    pairs = (z, ours), (exact, theirs)
+    assert_close(*(torch.autograd.grad(z, [x, *cell.parameters()], v) for z, cell in pairs))
+    assert ours.layers[1].num_batches_tracked == 1
+    assert_close(ours.layers[0].state_dict(), theirs.layers[0].state_dict())
+
+
+@pytest.mark.parametrize("way", WAYS_IN)
+def test_modules_are_held_however_they_get_there(way):
+    held_once(way)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("way", ["argument", "keyword", "plain list", "partial", "bound method"])
+def test_and_so_they_are_in_a_compiled_cell(way):
+    torch.compiler.reset()
+    held_once(way, functools.partial(torch.compile, backend="aot_eager"))
+
+
+def test_a_weight_that_is_read_without_calling_its_module_is_computed_once():
+    linear = nn.Linear(6, 6, dtype=DOUBLE)
+    parametrize.register_parametrization(linear, "weight", counter := Doubled())
+    counter.calls = 0
+    deq.DEQ(lambda z, x: torch.tanh(z @ linear.weight / 8 + x))(inputs()).sum().backward()
+    assert counter.calls == 1 and linear.parametrizations.weight.original.grad.any()
+
+
+@either_way
+def test_what_a_module_memoises_gets_its_gradient(wrap):
+    class Memo(Cell):
+        kept = None
+
+        def forward(self, z, x):
+            self.kept = self.layers(x) if self.kept is None else self.kept
+            return torch.tanh(z / 2 + self.kept)
+
+    cell, x = Memo(nn.Linear(6, 6)), inputs()
+    ours = torch.autograd.grad(deq.DEQ(wrap(cell))(x).sum(), cell.parameters())
+    cell.kept = None
+    assert_close(ours, torch.autograd.grad(iterated(cell, 0 * x, x).sum(), cell.parameters()))
+
+
+@pytest.mark.parametrize("mode", [torch.enable_grad, torch.no_grad, torch.inference_mode])
+def test_an_eval_transformer_reads_its_mask_the_same_in_every_mode(mode):
+    block = nn.TransformerEncoderLayer(8, 2, 16, 0.0, batch_first=True, dtype=DOUBLE).eval()
+    x, place = 2 * torch.randn(3, 5, 8, dtype=DOUBLE), torch.arange(5, dtype=DOUBLE)
+    bias = -0.3 * (place[:, None] - place).abs()
+    layer = deq.DEQ(lambda z, x: block(z + x, src_mask=bias), strict=True)
+    exact = iterated(layer.cell, 0 * x, x, steps=60)
+    with mode():
+        assert_close(layer(x), exact)
+    assert torch.backends.mha.get_fastpath_enabled()
+
+
+@each_backward()
+def test_a_gradient_hook_in_the_cell_receives_tensors(pairing):
+    seen = []
+
+    def cell(z, x):
+        h = z / 2 + x
+        if h.requires_grad:
+            h.register_hook(seen.append)
+        return h
+
+    pairing.layer(cell)(inputs()).sum().backward()
+    assert seen and all(isinstance(gradient, torch.Tensor) for gradient in seen)
+
+
+@each_backward()
+@either_way
+@pytest.mark.parametrize("normalise", [parametrizations.spectral_norm, nn.utils.spectral_norm])
+def test_checkpointing_inside_the_cell_changes_nothing(pairing, wrap, normalise):
+    class Checkpointed(Cell):
+        def forward(self, z, x):
+            return checkpoint(super().forward, z, x, use_reentrant=False)
+
+    results = []
+    for kind in (Cell, Checkpointed):
+        torch.manual_seed(1)
+        cell = kind(normalise(nn.Linear(6, 6)), nn.BatchNorm1d(6), nn.Dropout(0.2))
+        square_loss(pairing.with_solvers(max_steps=5).layer(wrap(cell))(inputs(8))).backward()
+        results.append(([p.grad for p in cell.parameters()], cell.state_dict(), torch.rand(1)))
+    assert_close(*results)
+
+
+def test_a_paused_sync_batchnorm_still_has_float32_statistics():
+    """CUDA's kernel takes the type of its counts from them, and refuses half precision without."""
+    norm, seen = nn.SyncBatchNorm(6), []
+    norm.register_forward_hook(lambda norm, *_: seen.append(norm.running_mean))
+    real = norm.running_mean
+    deq.DEQ(lambda z, x: norm(z + x) / 4)(inputs(8, dtype=torch.float32))
+    assert all(mean is not real and mean.dtype == torch.float32 for mean in seen)
+    assert norm.running_mean is real and norm.num_batches_tracked == 1
+
+
+def test_a_plain_cell_pays_for_no_rewinding(monkeypatch):
+    rewinds, original = [], torch.set_rng_state
+    monkeypatch.setattr(torch, "set_rng_state", lambda state: rewinds.append(original(state)))
+    assert deq.DEQ(Cell(nn.Linear(6, 6))).solve(inputs()).evaluations > 5
+    assert len(rewinds) == 2

@@ -4,6 +4,7 @@ import collections
 
 import pytest
 import torch
+from torch.overrides import TorchFunctionMode
 from torch.testing import assert_close
 from torch.utils._python_dispatch import TorchDispatchMode
 
@@ -12,6 +13,7 @@ from deq._core.state import walk
 from tests.problems import (
     DOUBLE,
     Contraction,
+    each_solver,
     inputs,
     pairings,
     relative_error,
@@ -29,7 +31,7 @@ def test_a_sample_is_the_same_alone_as_in_a_batch(pairing):
     assert_close(value_and_gradient(layer, x), tuple(map(torch.cat, zip(*alone))))
 
 
-@pairings()
+@each_solver()
 def test_the_best_iterate_is_kept(pairing):
     def f(z, x):
         return 3 * torch.sin(5 * z.roll(1, 1)) + x
@@ -75,6 +77,7 @@ BREAKDOWNS = {
 
 @pairings()
 @pytest.mark.parametrize("name", BREAKDOWNS)
+@pytest.mark.filterwarnings("ignore::RuntimeWarning")
 def test_a_breakdown_gives_no_nan(pairing, name):
     layer = pairing.with_solvers(tol=0, max_steps=25).layer(BREAKDOWNS[name])
     x = inputs(dtype=torch.float32)
@@ -143,7 +146,7 @@ def test_a_complex_state():
     assert_close(*(torch.autograd.grad((t + 1).abs().sum(), x) for t in (z, exact)))
 
 
-@pairings()
+@each_solver()
 def test_a_wrong_result_names_both_structures(pairing):
     with pytest.raises(ValueError, match=r"\(3, 5\).*z0 is Tensor\(3, 6\)"):
         pairing.layer(lambda z, x: z[:, :5])(inputs())
@@ -191,12 +194,41 @@ def test_runs_on_the_meta_device_without_a_tolerance(pairing):
     assert {t.device.type for t in (solution.value, solution.steps, x.grad)} == {"meta"}
 
 
+class Reads(TorchFunctionMode):
+    """Counts the values that Python takes from tensors, each of which would wait for a GPU."""
+
+    count = 0
+
+    def __torch_function__(self, func, types, args=(), kwargs=None):
+        self.count += func.__name__ in ("item", "tolist", "__bool__", "__float__", "__int__")
+        return func(*args, **(kwargs or {}))
+
+
 @pairings()
-def test_at_most_one_synchronisation_a_step(pairing):
+@pytest.mark.parametrize("tol", [None, 0])
+def test_at_most_one_wait_a_step_and_none_without_a_tolerance(pairing, tol):
+    layer, x = pairing.with_solvers(max_steps=5, tol=tol).layer(Contraction()), inputs()
+    with Spy(), Reads() as reads:  # under a dispatch mode, a solve takes the path of a GPU
+        assert layer.solve(x).trace.shape[0] == 6
+    # After its steps, a solve with a tolerance looks twice: at the result, and for failures.
+    assert reads.count == 0 if tol == 0 else 5 <= reads.count <= 7
+
+
+@pairings()
+@pytest.mark.parametrize("tol", [1e-6, 0])
+def test_the_path_of_a_gpu_gives_the_same_results(pairing, tol):
+    layer, x = pairing.with_solvers(tol=tol, max_steps=12).layer(Contraction()), inputs()
+    with Spy():
+        masked = value_and_gradient(layer, x)
+    assert_close(masked, value_and_gradient(layer, x))
+
+
+@pairings()
+def test_a_float32_solve_needs_no_float64(pairing):
+    layer, x = pairing.layer(Contraction(dtype=torch.float32)), inputs(dtype=torch.float32)
     with Spy() as spy:
-        solution = pairing.with_solvers(max_steps=5).layer(Contraction()).solve(inputs())
-    waits = [name for name, _ in spy.calls if name in ("_local_scalar_dense", "nonzero", "equal")]
-    assert len(waits) == solution.steps.max() == 5
+        value_and_gradient(layer, x)
+    assert spy.calls and DOUBLE not in {dtype for _, dtype in spy.calls}
 
 
 @pytest.mark.cuda

@@ -1,0 +1,77 @@
+"""Cells whose rows along axis 0 are not independent problems."""
+
+import pytest
+import torch
+from torch import nn
+from torch.testing import assert_close
+
+import deq
+from tests.problems import DOUBLE, each_solver, inputs, iterated, pairings, relative_error
+
+pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
+RING = (torch.eye(12).roll(1, 0) + torch.eye(12).roll(-1, 0)).double() / 2
+
+
+def propagate(z, x):
+    return 0.7 * RING @ z + x
+
+
+def one_source():
+    return torch.eye(12, 1, dtype=DOUBLE).repeat(1, 2).requires_grad_()
+
+
+@each_solver()
+@pytest.mark.parametrize("tol", [None, 0])
+@pytest.mark.parametrize("grad", [False, True])
+def test_a_graph_with_one_source_node(pairing, tol, grad):
+    x = one_source()
+    with torch.set_grad_enabled(grad):
+        solution = pairing.with_solvers(tol=tol, max_steps=80).layer(propagate).solve(x)
+    assert_close(solution.value, torch.linalg.solve(torch.eye(12) - 0.7 * RING, x))
+    assert solution.converged.shape == (12,) and (solution.converged.all() or tol == 0)
+
+
+@pairings(lambda pairing: isinstance(pairing.backward, deq.Implicit))
+def test_the_gradient_of_one_node_reaches_the_others(pairing):
+    x = inputs(12, 2)
+    z0 = torch.linalg.solve(torch.eye(12) - 0.7 * RING, x)  # so the forward pass notices nothing
+    solution = (
+        pairing.with_solvers(max_steps=300).layer(propagate, strict=True).solve(x, z0=z0.detach())
+    )
+    ours, exact = (torch.autograd.grad(z[3].sum(), x) for z in (solution.value, z0))
+    assert_close(ours, exact)
+    assert solution.report.converged.shape == (12,) and solution.report.converged.all()
+
+
+@pytest.mark.parametrize("tol", [None, 0])
+@pytest.mark.parametrize("weights", ["first token", "uneven"])
+def test_a_sequence_first_transformer(tol, weights):
+    block = nn.TransformerEncoderLayer(16, 2, 32, dropout=0.0)
+    x = (2 * torch.randn(10, 3, 16)).requires_grad_()
+    factors = torch.eye(10)[0] if weights == "first token" else torch.logspace(-3, 3, 10)
+    v = factors[:, None, None] * torch.randn_like(x)
+    layer = deq.DEQ(lambda z, x: block(z + x), deq.Broyden(tol=tol), strict=tol is None)
+    solutions = layer(x), iterated(layer.cell, 0 * x, x, steps=50)
+    assert relative_error(*(torch.autograd.grad(z, x, v)[0] for z in solutions)) < 1e-3
+
+
+def test_second_derivatives_and_transforms():
+    def f(z, x):
+        return torch.tanh(0.5 * RING @ z + x)
+
+    x = inputs(12, 1).detach()
+    ours = lambda x: deq.DEQ(f, deq.Picard())(x)[0].sin().sum()  # noqa: E731
+    exact = torch.func.hessian(lambda x: iterated(f, 0 * x, x, steps=40)[0].sin().sum())(x)
+    assert_close(torch.autograd.functional.hessian(ours, x), exact)
+    assert_close(torch.func.hessian(ours)(x), exact)
+
+
+def test_where_solving_again_would_need_a_wait_the_user_is_told(monkeypatch):
+    monkeypatch.setattr("deq.solvers._forward.can_peek", lambda _: False)
+    monkeypatch.setattr("deq.backward._checks.can_peek", lambda _: False)
+    layer = deq.DEQ(propagate, deq.Picard(max_steps=80, tol=0))
+    with pytest.warns(RuntimeWarning, match="batched=False"):
+        assert not layer.solve(one_source()).converged[1]
+    z = layer(inputs(12, 2))
+    with pytest.warns(RuntimeWarning, match="batched=False"):
+        z[0].sum().backward()
