@@ -33,6 +33,11 @@ def assert_on_device(condition: Tensor, message: str) -> None:
     torch._assert_async(condition, message)
 
 
+def copy_all(targets: list[Tensor], sources: list[Tensor]) -> None:
+    """`target.copy_(source)` for each pair, in few kernels."""
+    torch._foreach_copy_(targets, sources)
+
+
 def is_intercepted() -> bool:
     """Whether a `torch.func` transform or a `TorchDispatchMode`, such as a tracer, is active."""
     return torch._C._are_functorch_transforms_active() or torch._C._len_torch_dispatch_stack() > 0
@@ -270,7 +275,8 @@ def collective_counts() -> dict[Any, int]:
     if not (torch.distributed.is_available() and torch.distributed.is_initialized()):
         return {}
     counts = {}
-    for group in list(torch.distributed.distributed_c10d._world.pg_map):
+    groups: list[Any] = list(torch.distributed.distributed_c10d._world.pg_map)
+    for group in groups:
         try:
             counts[group] = group._get_sequence_number_for_group()
         except RuntimeError:  # only some backends count, NCCL and Gloo among them

@@ -69,6 +69,11 @@ class Cell:
         return []
 
     @property
+    def sharded(self) -> bool:
+        """Whether FSDP shards its weights."""
+        return False
+
+    @property
     def has_statistics(self) -> bool:
         """Whether the function holds running statistics that should move."""
         return False
@@ -216,6 +221,10 @@ class EagerCell(Cell):
     @property
     def groups(self) -> list[Any]:
         return self.modules.groups
+
+    @property
+    def sharded(self) -> bool:
+        return self.modules.sharded
 
     @property
     def has_statistics(self) -> bool:

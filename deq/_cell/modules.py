@@ -30,7 +30,7 @@ class HeldModules:
         self.roots: list[nn.Module] = []
         self._held: set[int] = set()
         self._undo: ExitStack | None = None
-        self._isolated = self._sharded = False
+        self._isolated = self.sharded = False
 
     def open(self, undo: ExitStack, isolated: bool) -> None:
         """Hold the known modules, and any that are added, until `undo` closes."""
@@ -68,7 +68,7 @@ class HeldModules:
         assert undo is not None
         self.compiled = self.compiled or _compat.is_compiled(module)
         if groups := _compat.sharding_groups(module):
-            self._sharded = True
+            self.sharded = True
             self.join(groups)
         if isinstance(module, nn.MultiheadAttention):
             undo.enter_context(ordinary_attention)
@@ -77,10 +77,13 @@ class HeldModules:
             if module.training:
                 self._claim(module, undo)
                 self.statistics.pause(module, undo, self.name)
-            if module.training and self._isolated and isinstance(module, nn.SyncBatchNorm):
+        if isinstance(module, nn.SyncBatchNorm) and module.training:
+            if self._isolated:
                 _keep_local(module, undo)
+            elif torch.distributed.is_available() and torch.distributed.is_initialized():
+                self.join([module.process_group or torch.distributed.group.WORLD])
         # FSDP gathers a weight only for the length of a call.
-        if computes_weight(module) and not self._sharded:
+        if computes_weight(module) and not self.sharded:
             self._claim(module, undo)
             with torch.set_grad_enabled(self._grad):
                 self._weights.hold(module, undo, running)

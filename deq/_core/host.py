@@ -60,6 +60,14 @@ def bounds(values: Tensor) -> tuple[float, float]:
     return -math.inf, math.inf
 
 
+def max_over_ranks(values: Tensor, groups: Sequence[Any]) -> Tensor:
+    """The elementwise maximum over the ranks of `groups`. The host doesn't wait for it."""
+    for group in groups:
+        values = values.clone()
+        torch.distributed.all_reduce(values, torch.distributed.ReduceOp.MAX, group)
+    return values
+
+
 def largest(values: Tensor, groups: Sequence[Any] = ()) -> float:
     """Wait for the largest of `values`, or 0 if there are none, over the ranks of `groups`."""
     if _compat.in_torch_func():
@@ -68,10 +76,7 @@ def largest(values: Tensor, groups: Sequence[Any] = ()) -> float:
     if not groups and values.ndim == 1 and (top_seen := bounds(values)[1]) < math.inf:
         return top_seen
     top = values.detach().max() if values.numel() else values.new_zeros(())
-    for group in groups:
-        top = top.float()
-        torch.distributed.all_reduce(top, torch.distributed.ReduceOp.MAX, group)
-    return float(top.item())
+    return float(max_over_ranks(top, groups).item())
 
 
 def any_of(
@@ -86,9 +91,7 @@ def any_of(
         return [False] * len(masks)
     never = torch.zeros((), dtype=torch.bool, device=device)
     found = torch.stack([never if mask is None else mask.any() for mask in masks])
-    for group in groups:
-        found = found.float()
-        torch.distributed.all_reduce(found, torch.distributed.ReduceOp.MAX, group)
+    found = max_over_ranks(found.float(), groups) if groups else found
     return [bool(answer) for answer in found.tolist()]
 
 

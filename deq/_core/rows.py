@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from deq._core.host import surely
+from deq._core.host import max_over_ranks, surely
 
 Operator = Callable[[Tensor], Tensor]
 
@@ -50,6 +51,11 @@ def magnitude(rows: Tensor) -> Tensor:
         return rows.new_ones(rows.shape[0], 1)
     size = rows.abs().amax(dim=1, keepdim=True)
     return torch.where(size > 0, size.log2().floor().exp2(), 1)
+
+
+def common_magnitude(rows: Tensor, groups: Sequence[Any] = ()) -> Tensor:
+    """One `magnitude` for all finite entries, over the ranks of `groups` too."""
+    return max_over_ranks(magnitude(rows.nan_to_num(0, 0, 0).reshape(1, -1)), groups)
 
 
 def pull_back(output: Tensor, z: Tensor, v: Tensor, create_graph: bool = False) -> Tensor:

@@ -12,7 +12,7 @@ from torch.nn.functional import pad
 
 from deq._compat import assert_on_device
 from deq._core.host import any_of, can_peek, warn, when_true
-from deq._core.rows import Operator, magnitude, norm
+from deq._core.rows import common_magnitude, magnitude, norm
 from deq.backward.system import AdjointSystem
 from deq.solvers._outcome import COUPLED
 from deq.solvers.base import Solver
@@ -59,21 +59,22 @@ def solve_and_check(
     claimed, measured = _worst(report.residual), torch.linalg.vector_norm(errors)
     claim_limit, limit = _limits(solver, system)
     failed = (claimed > claim_limit) | (measured > limit)
-    if problem.layout.batched and (len(v) > 1 or groups):
+    if not system._spans_ranks and (groups or (problem.layout.batched and len(v) > 1)):
         rounding = max(torch.finfo(problem.cell.autocast or v.dtype).eps, 32 * _eps(v))
         suspect = failed | (measured > 2 * claimed + rounding)
         if solver.max_steps >= _AMPLE or system.strict:
             assert report.converged is not None
             suspect = suspect | (~report.converged.all() & solver.stops_early)
         if not solver.stops_early and (groups or not can_peek(v)):
-            coupled = measured > 2 * claimed + 0.05
+            coupled = measured > 2 * claimed + (problem._noise or 0.01)
             when_true(coupled, partial(warn, COUPLED), wait=False)
             failed = failed & ~coupled
         elif _confirmed(suspect, system, u, errors):
-            u = solve(v.reshape(1, -1), lenient._mapped(partial(_merged, len(v)))).view_as(v)
+            u = solve(v.reshape(1, -1), lenient._merged()).view_as(v)
             assert report.converged is not None
-            report.residual = report.residual.expand(len(v))
-            report.converged = report.converged.expand(len(v))
+            if problem.layout.batched:
+                report.residual = report.residual.expand(len(v))
+                report.converged = report.converged.expand(len(v))
             measured = torch.linalg.vector_norm(_errors(u, v, system))
             failed = (_worst(report.residual) > claim_limit) | (measured > limit)
     system._require_convergence(solver)
@@ -89,6 +90,10 @@ def _confirmed(suspect: Tensor, system: AdjointSystem, u: Tensor, errors: Tensor
         return False
     worst = errors.argmax() if len(errors) else 0
     row = torch.arange(len(errors), device=u.device) == worst
+    if groups and torch.distributed.get_rank(groups[0]) == 0:
+        row = torch.ones_like(row)  # this rank listens for the others
+    elif groups and len(row) == 1:
+        row = torch.zeros_like(row)
     return any_of([_interact(system, u, row)], u.device, groups)[0]
 
 
@@ -117,25 +122,17 @@ def _worst(residuals: Tensor) -> Tensor:
 def _errors(u: Tensor, v: Tensor, system: AdjointSystem) -> Tensor:
     """Each row's `‖v − Aᵀu‖`, relative to the whole of `v`. It is measured afresh and with one
     scale for all rows, because the solver's own figure is void if they interact."""
-    scale = _common_scale(v)
+    scale = common_magnitude(v, system.problem._groups)
     v = v / scale
     lengths = norm(v).nan_to_num(0, 0)
     errors = norm(v - system.apply_transposed(u / scale))
     return (errors / lengths.square().sum().sqrt()).nan_to_num(0, 0)
 
 
-def _common_scale(v: Tensor) -> Tensor:
-    return magnitude(v.nan_to_num(0, 0, 0).reshape(1, -1))
-
-
 def _interact(system: AdjointSystem, u: Tensor, rows: Tensor) -> Tensor:
     """Where a product reaches `rows` from the others. Independent rows get exactly zero."""
-    probe = (u / _common_scale(u)).nan_to_num(0, 0, 0).masked_fill(rows[:, None], 0)
+    probe = (u / common_magnitude(u)).nan_to_num(0, 0, 0).masked_fill(rows[:, None], 0)
     return rows & (norm(system.apply_transposed(probe)) > 0)
-
-
-def _merged(rows: int, operator: Operator) -> Operator:
-    return lambda v: operator(v.reshape(rows, -1)).reshape(1, -1)
 
 
 def check_inner_solution(u: Tensor, v: Tensor, system: AdjointSystem) -> None:

@@ -13,8 +13,9 @@ from torch import Tensor
 from deq import _compat
 from deq._cell.problem import CellProblem
 from deq._core.checks import check_int
-from deq._core.rows import magnitude, select
+from deq._core.rows import common_magnitude, magnitude, select
 from deq.backward import _autograd, _compiled, _transforms
+from deq.backward._checks import solve_and_check
 from deq.backward.system import AdjointSystem
 from deq.options import Option
 from deq.solvers._forward import ForwardSolve
@@ -78,8 +79,20 @@ class Backward(Option, abstract=True):
         return problem.tracked if self.needs_products else Tensor.detach
 
     def _solve(self, v: Tensor, system: AdjointSystem) -> Tensor:
-        """`adjoint`, for a `v` of any size."""
+        """`adjoint`, for a `v` of any size, and checked if it is meant to solve the system."""
+        solver = self._checked_solver(system)
+        if solver is None:
+            return self._scaled_adjoint(v, system)
+        return solve_and_check(self._scaled_adjoint, v, system, solver)
+
+    def _checked_solver(self, system: AdjointSystem) -> Solver | None:
+        """The linear solver whose result is to be checked, if there is one."""
+        return None
+
+    def _scaled_adjoint(self, v: Tensor, system: AdjointSystem) -> Tensor:
         scale, guess = magnitude(v), system.guess
+        if system._spans_ranks:
+            scale = common_magnitude(v, system.problem._groups)
         if guess is not None:
             system = copy.copy(system)
             system.guess = select(guess.isfinite().all(1), guess / scale, 0.0)
@@ -100,6 +113,11 @@ def check_linear_solver(name: str, solver: object) -> None:
             f"{name}={solver} cannot solve the backward pass's linear system; "
             "use GMRES(), CG() or Broyden()"
         )
+
+
+def refines_to_tolerance(refine: int | Solver) -> Solver | None:
+    """`refine`, if it is a solver with a tolerance, and so aims at the exact gradient."""
+    return refine if isinstance(refine, Solver) and refine.stops_early else None
 
 
 def check_refine(refine: int | Solver) -> None:

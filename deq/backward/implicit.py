@@ -8,7 +8,6 @@ import torch
 from torch import Tensor
 
 from deq._core.checks import check_int
-from deq.backward._checks import solve_and_check
 from deq.backward.base import Backward, check_linear_solver
 from deq.backward.system import AdjointSystem
 from deq.solvers.base import Solver
@@ -59,12 +58,9 @@ class Implicit(Backward):
     def adjoint(self, v: Tensor, system: AdjointSystem) -> Tensor:
         estimate = system.estimate
         preconditioner = None if estimate is None else (estimate.apply_transposed, estimate.apply)
-        return system.solve(self._linear_solver(system), v, system.guess, preconditioner)
+        return system.solve(self._checked_solver(system), v, system.guess, preconditioner)
 
-    def _solve(self, v: Tensor, system: AdjointSystem) -> Tensor:
-        return solve_and_check(super()._solve, v, system, self._linear_solver(system))
-
-    def _linear_solver(self, system: AdjointSystem) -> Solver:
+    def _checked_solver(self, system: AdjointSystem) -> Solver:
         if self.solver is not None:
             return self.solver
         forward, dtype = system.solver, system.z.dtype

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
-from deq.backward.base import Backward, check_refine
+from deq.backward.base import Backward, check_refine, refines_to_tolerance
 from deq.backward.system import AdjointSystem
 from deq.solvers.base import Solver
 
@@ -41,6 +41,9 @@ class JacobianFree(Backward):
     def _solve(self, v: Tensor, system: AdjointSystem) -> Tensor:
         unchanged = self.refine == 0 and type(self) is JacobianFree
         return v if unchanged else super()._solve(v, system)
+
+    def _checked_solver(self, system: AdjointSystem) -> Solver | None:
+        return refines_to_tolerance(self.refine)
 
     def adjoint(self, v: Tensor, system: AdjointSystem) -> Tensor:
         if self.refine == 0:

@@ -13,7 +13,7 @@ from deq._cell.problem import CellProblem
 from deq._core.checks import check_number
 from deq._core.rows import norm, select
 from deq.backward._recompute import recomputed_residual
-from deq.backward.base import Backward, check_refine
+from deq.backward.base import Backward, check_refine, refines_to_tolerance
 from deq.backward.system import AdjointSystem
 from deq.solvers.base import Solver
 
@@ -74,6 +74,9 @@ class SHINE(Backward):
     @property
     def needs_products(self) -> bool:
         return self.refine != 0
+
+    def _checked_solver(self, system: AdjointSystem) -> Solver | None:
+        return refines_to_tolerance(self.refine)
 
     def adjoint(self, v: Tensor, system: AdjointSystem) -> Tensor:
         estimate = system.estimate

@@ -16,8 +16,11 @@ from deq._core.rows import Operator, pull_back, select
 from deq.solution import BackwardReport, ConvergenceError
 from deq.solvers._linear import LinearProblem
 from deq.solvers._loop import Run, iterate
+from deq.solvers.anderson import Anderson
 from deq.solvers.base import Estimate, Solver
 from deq.solvers.broyden import Broyden
+from deq.solvers.cg import CG
+from deq.solvers.gmres import GMRES
 
 
 @dataclasses.dataclass(eq=False)
@@ -41,6 +44,7 @@ class AdjointSystem:
     report: BackwardReport
     strict: bool
     _dual: tuple[Tensor, Tensor] | None = None
+    _is_merged = False
 
     def apply_transposed(self, u: Tensor) -> Tensor:
         """`Aᵀu`, from the stored graph, if the method `needs_products`."""
@@ -63,6 +67,13 @@ class AdjointSystem:
         """Whether `A` is a Hessian."""
         return self.problem.kind == "minimize"
 
+    @property
+    def _spans_ranks(self) -> bool:
+        """Whether the rows of all ranks form one system, as SyncBatchNorm makes them. That is
+        assumed of any collectives but FSDP's, which only gather weights."""
+        cell = self.problem.cell
+        return bool(cell.groups) and (self._is_merged or cell.couples_samples or not cell.sharded)
+
     def solve(
         self,
         solver: Solver | int,
@@ -77,6 +88,9 @@ class AdjointSystem:
         linear = LinearProblem(
             self.apply_transposed, self.apply, v, preconditioner, self.symmetric, self.problem
         )
+        if self._spans_ranks and isinstance(solver, (GMRES, CG)):
+            # A Krylov method needs inner products over the whole vector, and a rank has a part.
+            solver = Anderson(max_steps=solver.max_steps, tol=solver.tol, atol=solver.atol)
         if isinstance(solver, Solver):
             run = iterate(solver, linear, linear.start(start))
             self._note(run, solver)
@@ -95,6 +109,13 @@ class AdjointSystem:
         other.report = BackwardReport()
         if (estimate := self.estimate) is not None:
             other.estimate = _Products(estimate.apply_transposed, estimate.apply)
+        return other
+
+    def _merged(self) -> AdjointSystem:
+        """The same system with all its rows, on all ranks, as one problem."""
+        rows = len(self.z)
+        other = self._mapped(lambda product: lambda v: product(v.reshape(rows, -1)).reshape(1, -1))
+        other._is_merged = True
         return other
 
     def _mapped(self, lift: Callable[[Operator], Operator]) -> AdjointSystem:

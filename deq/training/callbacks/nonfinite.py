@@ -9,6 +9,7 @@ import pytorch_lightning as pl
 import torch
 from torch import Tensor
 
+from deq._compat import copy_all
 from deq.training.distributed import all_reduce_sum
 from deq.training.errors import RunError
 
@@ -34,7 +35,7 @@ class NonFiniteGuard(pl.Callback):
 
     def on_train_batch_start(self, trainer: pl.Trainer, module: Any, _: Any, index: int) -> None:
         if module.starts_step(index):
-            torch._foreach_copy_(self._saved, self._buffers)
+            copy_all(self._saved, self._buffers)
             self._losses = []
 
     def on_before_backward(self, trainer: pl.Trainer, module: Any, loss: Tensor) -> None:
@@ -53,7 +54,7 @@ class NonFiniteGuard(pl.Callback):
                 torch.nn.utils.clip_grads_with_norm_(parameters, limit, norm)
             return
         optimizer.zero_grad()  # optimisers pass over parameters without a gradient
-        torch._foreach_copy_(self._buffers, self._saved)
+        copy_all(self._buffers, self._saved)
         module.progress.skipped += 1
         (bad_losses,) = all_reduce_sum(
             trainer, [float(not torch.stack(self._losses).isfinite().all())]
