@@ -43,6 +43,11 @@ def is_intercepted() -> bool:
     return torch._C._are_functorch_transforms_active() or torch._C._len_torch_dispatch_stack() > 0
 
 
+def is_iterating_spectral_norm(module: nn.Module) -> bool:
+    """Whether `module` is the spectral norm parametrization, in the mode that takes a step."""
+    return isinstance(module, nn.utils.parametrizations._SpectralNorm) and module.training
+
+
 def forward_pre_hooks(module: nn.Module) -> dict[int, Any]:
     """The module's own table of these hooks, which may be edited."""
     return module._forward_pre_hooks

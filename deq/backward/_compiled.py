@@ -6,10 +6,11 @@ from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from deq._cell.modes import full_precision
 from deq._cell.traced import TracedCell
+from deq._compat import is_iterating_spectral_norm
 from deq.backward.system import AdjointSystem
 from deq.solution import BackwardReport
 from deq.solvers._forward import ForwardSolve
@@ -65,4 +66,13 @@ def solve(method: Backward, forward: ForwardSolve) -> Tensor:
         with full_precision(v.device):
             return method._solve(v, system)
 
-    return _NewtonStep.apply(value.detach(), r, adjoint)
+    # The backward pass is traced within this call. Spectral norm assigns to its own buffers in
+    # training mode, which is refused there, and it has taken its one step already.
+    modules = list(cell.f.modules()) if isinstance(cell.f, nn.Module) else []
+    iterating = [m for m in modules if method.needs_products and is_iterating_spectral_norm(m)]
+    for module in iterating:
+        module.training = False
+    value = _NewtonStep.apply(value.detach(), r, adjoint)
+    for module in iterating:
+        module.training = True
+    return value
