@@ -7,7 +7,7 @@ from typing import Any
 
 import torch
 from torch import Tensor, nn
-from torch.nn.functional import interpolate
+from torch.nn.functional import group_norm, interpolate
 from torch.nn.utils.parametrize import register_parametrization
 
 from deq._cell.modes import autocast_dtype
@@ -58,11 +58,23 @@ def _eager_on_cpu(x: Tensor) -> bool:
     return x.is_cpu and not torch.compiler.is_compiling()
 
 
+def _autocast_widens(x: Tensor) -> bool:
+    """Whether autocast would run GroupNorm and upsampling on `x` in float32, as it does on a GPU.
+    They and every layer up to the next convolution would then save maps of twice the size."""
+    return not x.is_cpu and x.element_size() == 2 and autocast_dtype(x.device) is not None
+
+
 class _GroupNorm(nn.GroupNorm):
-    """Avoids torch's CPU kernel for narrow half-precision groups on small maps, which is four
-    times slower than converting them."""
+    """Returns half precision for half precision under autocast, on every device."""
 
     def forward(self, x: Tensor) -> Tensor:
+        if _autocast_widens(x):
+            # CUDA's kernel sums in float32, but takes its weight and bias in the input's dtype.
+            weight, bias = (p if p is None else p.to(x.dtype) for p in (self.weight, self.bias))
+            with torch.autocast(x.device.type, enabled=False):
+                return group_norm(x, self.num_groups, weight, bias, self.eps)
+        # For narrow groups on small maps, the CPU's half-precision kernel is four times slower
+        # than converting them.
         width = self.num_channels // self.num_groups
         slow = width < 32 and width != 16 and _eager_on_cpu(x) and x.shape[2:].numel() < 1024
         if slow and autocast_dtype(x.device) and x.element_size() == 2:
@@ -149,7 +161,11 @@ class Fusion(nn.Module):
 
 
 def _upsample(coarse: Tensor, like: Tensor) -> Tensor:
-    fine = interpolate(coarse, scale_factor=2.0, mode="nearest")
+    if _autocast_widens(coarse):
+        with torch.autocast(coarse.device.type, enabled=False):
+            fine = interpolate(coarse, scale_factor=2.0, mode="nearest")
+    else:
+        fine = interpolate(coarse, scale_factor=2.0, mode="nearest")
     if fine.shape[2:] != like.shape[2:]:  # an odd size was rounded up on the way down
         fine = fine[:, :, : like.shape[2], : like.shape[3]].clone()
     return fine

@@ -1,0 +1,78 @@
+"""MDEQ under CUDA's autocast, as far as fake tensors and the CPU can show it."""
+
+import copy
+
+import pytest
+import torch
+
+from benchmarks.activations import fake_cuda, fake_model, saved_bytes
+from deq.models import MDEQ, MDEQConfig
+from tests.problems import relative_error
+
+CONFIG = MDEQConfig(channels=(8, 8, 8), head_channels=(2, 2, 2), groups=2, dropout=0.2)
+halves = pytest.mark.parametrize("dtype", [torch.bfloat16, torch.float16], ids=str)
+needs_fake_cuda = pytest.mark.skipif(
+    not torch.cuda.is_available() and torch.__version__ < "2.14",
+    reason="fake CUDA tensors may need a driver in an older torch",
+)
+
+
+@needs_fake_cuda
+@pytest.mark.parametrize("solve", [False, True], ids=["cell", "solve"])
+def test_mixed_precision_halves_what_is_saved(solve):
+    full = saved_bytes(CONFIG, 16, torch.float32, solve)
+    assert full > 0
+    for dtype in (torch.bfloat16, torch.float16):
+        assert saved_bytes(CONFIG, 16, dtype, solve) < (0.6 if solve else 0.51) * full
+
+
+@needs_fake_cuda
+@halves
+@pytest.mark.parametrize("compiled", [False, pytest.param(True, marks=pytest.mark.slow)])
+def test_the_cell_returns_half_precision(dtype, compiled):
+    with fake_cuda(dtype):
+        model = fake_model(CONFIG)
+        injection = model.inject(torch.empty(2, 3, 9, 7, device="cuda"))
+        assert torch.nn.functional.group_norm(injection, 2).dtype == torch.float32
+        cell = model.deq.cell
+        if compiled:
+            cell = torch.compile(cell, fullgraph=True, backend="eager")
+        assert {z.dtype for z in cell(model.initial_state(injection), injection)} == {dtype}
+
+
+@halves
+@pytest.mark.parametrize(
+    ("device", "compiled"),
+    [
+        ("cpu", False),
+        pytest.param("cpu", True, marks=pytest.mark.slow),
+        pytest.param("cuda", False, marks=pytest.mark.cuda),
+    ],
+)
+def test_the_half_precision_path_has_the_right_values_and_gradients(
+    dtype, device, compiled, monkeypatch
+):
+    if device == "cpu":  # Fake tensors have no values, so the CPU takes the GPU's path.
+        monkeypatch.setattr("deq.models.cell._autocast_widens", lambda x: x.element_size() == 2)
+    model = MDEQ(CONFIG).eval().to(device)
+    injection = model.inject(torch.randn(4, 3, 9, 7, device=device)).detach()
+    z = [torch.randn_like(scale) for scale in model.initial_state(injection)]
+    target = torch.randn(sum(scale.numel() for scale in z), device=device)
+
+    def results(cell, kind):
+        call = cell
+        if compiled and kind == dtype:
+            call = torch.compile(cell, fullgraph=True, backend="aot_eager")
+        with torch.autocast(device, dtype, enabled=kind == dtype):
+            scales = call([scale.to(kind) for scale in z], injection.to(kind))
+        value = torch.cat([scale.flatten() for scale in scales])
+        (value * target).sum().backward()
+        norms = [module for module in cell.modules() if isinstance(module, torch.nn.GroupNorm)]
+        return value.detach(), torch.cat([p.grad for norm in norms for p in norm.parameters()])
+
+    exact = results(copy.deepcopy(model.deq.cell).double(), torch.float64)
+    value, gradient = results(model.deq.cell, dtype)
+    assert (value.dtype, gradient.dtype) == (dtype, torch.float32)
+    assert relative_error(value.double(), exact[0]) < 4 * torch.finfo(dtype).eps
+    # Rounding flips a few ReLUs, so the gradient's error goes as the root of the value's.
+    assert relative_error(gradient.double(), exact[1]) < 3 * torch.finfo(dtype).eps ** 0.5
