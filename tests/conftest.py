@@ -1,18 +1,20 @@
 import os
 import random
+from importlib.util import find_spec
 from pathlib import Path
 from types import SimpleNamespace
 
-import numpy as np
 import pytest
 import torch
-from hypothesis import settings
 
-from deq.cli.main import main
-from tests.runs import TINY, make_folders
+# The layer's tests also run where only torch is installed, so this file needs nothing else.
+if find_spec("hypothesis"):
+    from hypothesis import settings
 
-settings.register_profile("quick", max_examples=12, derandomize=True, deadline=None, database=None)
-settings.load_profile("quick")
+    settings.register_profile(
+        "quick", max_examples=12, derandomize=True, deadline=None, database=None
+    )
+    settings.load_profile("quick")
 torch.set_num_threads(1)
 
 
@@ -35,8 +37,11 @@ def pytest_runtest_setup(item):
 @pytest.fixture(autouse=True)
 def seeded():
     random.seed(0)
-    np.random.seed(0)
     torch.manual_seed(0)
+    if find_spec("numpy"):
+        import numpy as np
+
+        np.random.seed(0)
 
 
 @pytest.fixture(scope="session")
@@ -50,6 +55,8 @@ def reference_data():
 @pytest.fixture
 def here(tmp_path, monkeypatch):
     """A working folder with `tiny.yaml`, and class folders in `images`."""
+    from tests.runs import TINY, make_folders
+
     monkeypatch.chdir(tmp_path)
     monkeypatch.delenv("SLURM_JOB_ID", raising=False)
     (tmp_path / "tiny.yaml").write_text(TINY)
@@ -60,6 +67,7 @@ def here(tmp_path, monkeypatch):
 @pytest.fixture
 def command(here, capsys):
     """Run `deq-train` in this process."""
+    from deq.cli.main import main
 
     def run(*words, code=0):
         capsys.readouterr()

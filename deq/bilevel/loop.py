@@ -99,7 +99,7 @@ def optimize(
             pairs for a dict of hyperparameters.
         warm_start: Start each inner solve and each linear solve from the one before. It is
             ignored with `Unrolled`, whose gradient needs the whole way from `w0`.
-        progress: Show a progress bar on a terminal.
+        progress: Show a progress bar on a terminal, if tqdm is installed.
         callback: Called with the history after each step. Returning `True` stops the loop.
 
     Examples:
@@ -112,8 +112,6 @@ def optimize(
         >>> theta.item(), round(history.loss[-1], 3)
         (2.0, 1.0)
     """
-    from tqdm.auto import tqdm  # `import deq` loads torch alone
-
     refuse_inference("optimize")
     check_int("steps", steps, 0)
     if isinstance(hyperparameters, Iterator):
@@ -133,8 +131,8 @@ def optimize(
             raise ValueError("optimizer must have been made with the tensors in hyperparameters")
     state = _Outer(inner, outer, w0, hyperparameters, solver, backward, limits, warm_start)
 
-    bar = tqdm(range(steps + 1), "Outer steps", disable=None if progress else True, leave=False)
-    for state.step in bar:
+    bar = _progress_bar(steps + 1) if progress else None
+    for state.step in range(steps + 1):
         if isinstance(stepper, AdaptiveDescent):
             state.tolerance = stepper.tolerance = stepper.settings.tolerance_at(
                 state.step, state.dtype
@@ -144,14 +142,26 @@ def optimize(
         else:
             stepper.step(state.evaluate)  # type: ignore[arg-type]
             state.project()
-        bar.set_postfix(loss=state.history.records[-1].loss, refresh=False)
+        if bar is not None:
+            bar.set_postfix(loss=state.history.records[-1].loss, refresh=False)
+            bar.update()
         paused = perf_counter()
         if callback is not None and callback(state.history):
             state.restore(state.evaluated)  # so that they match history.value
             break
         state.started += perf_counter() - paused
-    bar.close()
+    if bar is not None:
+        bar.close()
     return state.history
+
+
+def _progress_bar(total: int) -> Any:
+    """A bar, or `None` without tqdm, since this package runs where torch alone is installed."""
+    try:
+        from tqdm.auto import tqdm
+    except ImportError:
+        return None
+    return tqdm(total=total, desc="Outer steps", disable=None, leave=False)
 
 
 def _limits(hyperparameters: Any, bounds: Any) -> list[tuple[Tensor, Any]]:

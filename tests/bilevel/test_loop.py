@@ -1,5 +1,4 @@
 import pytest
-import scipy.sparse
 import torch
 from torch.testing import assert_close
 
@@ -92,6 +91,7 @@ def test_bad_arguments(options, message):
 
 
 def test_a_sparse_matrix_has_the_derivatives_of_a_dense_one():
+    scipy = pytest.importorskip("scipy")
     matrix = scipy.sparse.random(9, 5, density=0.4, random_state=0)
     dense = torch.tensor(matrix.toarray())
     for sparse in (SparseMatrix(matrix), SparseMatrix(dense.to_sparse_csr())):
@@ -104,6 +104,7 @@ def test_a_sparse_matrix_has_the_derivatives_of_a_dense_one():
 
 
 def test_features_too_large_to_be_dense_stay_sparse():
+    scipy = pytest.importorskip("scipy")
     n = 300_000
     x, theta = SparseMatrix(scipy.sparse.identity(n)), torch.ones((), dtype=DOUBLE).requires_grad_()
     w0 = torch.zeros(n, dtype=DOUBLE)

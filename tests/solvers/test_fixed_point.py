@@ -3,12 +3,8 @@
 import dataclasses
 from itertools import pairwise
 
-import numpy as np
 import pytest
-import scipy.optimize
 import torch
-from hypothesis import given
-from hypothesis import strategies as st
 from torch.testing import assert_close
 
 import deq
@@ -24,6 +20,11 @@ from tests.problems import (
     square_loss,
     value_and_gradient,
 )
+
+np = pytest.importorskip("numpy")
+scipy = pytest.importorskip("scipy")
+given = pytest.importorskip("hypothesis").given
+st = pytest.importorskip("hypothesis.strategies")
 
 contractions = given(seed=st.integers(0, 999), n=st.integers(1, 12), rate=st.floats(0.05, 0.8))
 

@@ -2,17 +2,17 @@
 
 import dataclasses
 
-import numpy as np
 import pytest
-import scipy.optimize
-import scipy.special
 import torch
-from hypothesis import given
-from hypothesis import strategies as st
 from torch.testing import assert_close
 
 import deq
 from tests.problems import DOUBLE, inputs, relative_error, square_loss, value_and_gradient
+
+np = pytest.importorskip("numpy")
+scipy = pytest.importorskip("scipy")
+given = pytest.importorskip("hypothesis").given
+st = pytest.importorskip("hypothesis.strategies")
 
 BOUNDS = (0.5, 10.0)
 MINIMISERS = {
