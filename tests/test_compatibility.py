@@ -88,6 +88,7 @@ def test_a_transform_pickled_by_the_first_release_loads():
     ("words", "name"),
     [
         ("", "digits-job77-3d0f8be1"),
+        ("--model.channels_last=false", "digits-job77-3d0f8be1"),
         (
             "-c cifar10_large -s Anderson(memory=3) -b Implicit --data.root=images --seed=3",
             "cifar10_large-job77-c384ccf4",
@@ -102,12 +103,14 @@ def test_a_slurm_job_finds_the_folder_that_the_first_release_gave_it(
     assert make_folder(config, recipe).name == name
 
 
-def test_a_run_of_format_1_resumes_from_its_config(tmp_path, capsys):
+@pytest.mark.parametrize("words", [[], ["--model.channels_last=false"]])
+def test_a_run_of_format_1_resumes_from_its_config(tmp_path, capsys, words):
     from deq.training.cli import main
 
     (tmp_path / "old").mkdir()
     (tmp_path / "old/last.ckpt").write_bytes((DATA / "format1.ckpt").read_bytes())
-    assert main(["-c", str(DATA / "format1.yaml"), f"--run.root={tmp_path}", "--run.name=old"]) == 0
+    run = [f"--run.root={tmp_path}", "--run.name=old"]
+    assert main(["-c", str(DATA / "format1.yaml"), *run, *words]) == 0
     assert "at step 40 of 44" in capsys.readouterr().err
     assert torch.load(tmp_path / "old/last.ckpt")["training"]["progress"]["step"] == 44
 

@@ -123,6 +123,7 @@ def parse_arguments(argv: Sequence[str]) -> tuple[Config, str, str | None]:
     if config.run.finetune is not None:
         source = flatten(read_checkpoint(config.run.finetune)["config"])
         kept = [key for key in source if key.startswith("model.") or key in _FROM_CHECKPOINT]
+        kept = [key for key in kept if key != "model.channels_last"]  # The weights suit both.
         recipe |= {key: source[key] for key in (*kept, "solver", "deq.warmup_depth")}
         recipe |= {"deq.warmup_steps": 0, "data.num_classes": None}
         config = _typed(parser, recipe, rest)

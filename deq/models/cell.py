@@ -24,14 +24,25 @@ def conv(inputs: int, outputs: int, size: int, stride: int = 1, bias: bool = Fal
     return layer
 
 
+def memory_format(channels_last: bool) -> torch.memory_format:
+    """The layout that `MDEQConfig.channels_last` stands for."""
+    return torch.channels_last if channels_last else torch.contiguous_format
+
+
 class _WeightNorm(nn.Module):
     """Weight norm that also does the layout change and the cast that the convolution needs.
     A solve holds the result, so they happen once rather than at every step."""
 
+    channels_last = True  # Models pickled by the first release have no such attribute.
+
+    def __init__(self, channels_last: bool) -> None:
+        super().__init__()
+        self.channels_last = channels_last
+
     def forward(self, length: Tensor, direction: Tensor) -> Tensor:
         weight = direction * (length / self.right_inverse(direction)[0])
         dtype = autocast_dtype(weight.device) if weight.dtype == torch.float32 else None
-        return weight.to(dtype or weight.dtype, memory_format=torch.channels_last)
+        return weight.to(dtype or weight.dtype, memory_format=memory_format(self.channels_last))
 
     def right_inverse(self, weight: Tensor) -> tuple[Tensor, Tensor]:
         return torch.linalg.vector_norm(weight, dim=(1, 2, 3), keepdim=True), weight
@@ -43,15 +54,15 @@ class _NormedConv(nn.Conv2d):
         return _blank_conv, (), vars(self)
 
 
-def _normed_conv(inputs: int, outputs: int, size: int) -> nn.Conv2d:
+def _normed_conv(inputs: int, outputs: int, size: int, channels_last: bool) -> nn.Conv2d:
     layer = _NormedConv(inputs, outputs, size, padding=size // 2, bias=False)
-    register_parametrization(layer, "weight", _WeightNorm(), unsafe=True)
+    register_parametrization(layer, "weight", _WeightNorm(channels_last), unsafe=True)
     return layer
 
 
 def _blank_conv() -> nn.Module:
     with torch.device("meta"):
-        return _normed_conv(1, 1, 1)
+        return _normed_conv(1, 1, 1, channels_last=True)
 
 
 def _eager_on_cpu(x: Tensor) -> bool:
@@ -85,10 +96,14 @@ class _GroupNorm(nn.GroupNorm):
 class Block(nn.Module):
     """The residual block of one scale."""
 
+    channels_last = True  # Models pickled by the first release have no such attribute.
+
     def __init__(self, width: int, config: MDEQConfig) -> None:
         super().__init__()
         inner = width * config.expansion
-        self.conv1, self.conv2 = _normed_conv(width, inner, 3), _normed_conv(inner, width, 3)
+        self.channels_last = config.channels_last
+        self.conv1 = _normed_conv(width, inner, 3, config.channels_last)
+        self.conv2 = _normed_conv(inner, width, 3, config.channels_last)
         self.norm1, self.norm2, self.norm3 = (
             _GroupNorm(config.groups, channels, affine=config.block_affine)
             for channels in (inner, width, width)
@@ -98,7 +113,7 @@ class Block(nn.Module):
     def forward(self, z: Tensor, injection: Tensor | None, alike: bool) -> Tensor:
         h = self._in_slices(z[:1] if alike else z)
         if alike:
-            h = h.expand_as(z).contiguous(memory_format=torch.channels_last)
+            h = h.expand_as(z).contiguous(memory_format=memory_format(self.channels_last))
         h = self.dropout(h)
         if injection is not None:
             h = h + injection
@@ -140,7 +155,7 @@ class Fusion(nn.Module):
         self.scale, width = scale, config.channels[scale]
         others = (source for source in range(len(config.channels)) if source != scale)
         self.sources = nn.ModuleDict({str(j): _transfer(j, scale, config) for j in others})
-        self.conv = _normed_conv(width, width, 1)
+        self.conv = _normed_conv(width, width, 1, config.channels_last)
         self.norm = _GroupNorm(config.groups // 2, width, affine=config.post_affine)
 
     def forward(self, blocks: Sequence[Tensor]) -> Tensor:

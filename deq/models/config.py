@@ -23,6 +23,8 @@ class MDEQConfig:
         fuse_affine: The same for the GroupNorms between scales.
         post_affine: The same for the last GroupNorm of each scale.
         warm_start: Start the finest scale at the injection rather than at zero.
+        channels_last: Keep the maps channels-last in memory. It changes the speed, and the results
+            only by rounding. CUDA's GroupNorm copies such maps, so try both on a GPU.
     """
 
     channels: tuple[int, ...] = (16, 16)
@@ -36,6 +38,7 @@ class MDEQConfig:
     fuse_affine: bool = True
     post_affine: bool = True
     warm_start: bool = False
+    channels_last: bool = True
 
     def __post_init__(self) -> None:
         for name in ("channels", "head_channels"):

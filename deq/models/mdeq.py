@@ -12,7 +12,7 @@ from deq._core.checks import check_int
 from deq.backward.base import Backward
 from deq.backward.shine import SHINE
 from deq.layer import DEQ
-from deq.models.cell import MultiscaleCell
+from deq.models.cell import MultiscaleCell, memory_format
 from deq.models.config import MDEQConfig
 from deq.models.head import Neck, stem
 from deq.options import parse
@@ -96,8 +96,9 @@ class MDEQ(nn.Module):
             raise ValueError(
                 f"images must be (batch, {self.in_chans}, height, width), got {tuple(images.shape)}"
             )
+        layout = memory_format(self.config.channels_last)
         # Not contiguous(): it would leave a one-channel image, and so all the maps, channels-first.
-        return self.stem(torch.empty_like(images, memory_format=torch.channels_last).copy_(images))
+        return self.stem(torch.empty_like(images, memory_format=layout).copy_(images))
 
     def initial_state(self, injection: Tensor) -> State:
         """Where a solve starts: one map for each scale."""
@@ -106,6 +107,8 @@ class MDEQ(nn.Module):
             injection.new_zeros(batch, -(-height // 2**i), -(-width // 2**i), c).permute(0, 3, 1, 2)
             for i, c in enumerate(self.config.channels)
         )
+        if not self.config.channels_last:
+            zeros = tuple(scale.new_zeros(scale.shape) for scale in zeros)
         return (injection.detach(), *zeros[1:]) if self.config.warm_start else zeros
 
     def solve(self, injection: Tensor, z0: State | None = None, **options: Any) -> Solution:

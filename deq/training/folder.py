@@ -26,7 +26,7 @@ _RUNTIME_KEYS = (
     *("data.device_batch_size", "trainer.accelerator", "trainer.devices", "trainer.num_nodes"),
     *("trainer.precision", "trainer.accumulate_grad_batches", "trainer.limit_val_batches"),
     *("trainer.check_val_every_n_epoch", "trainer.log_every_n_steps", "trainer.deterministic"),
-    *("trainer.enable_progress_bar", "trainer.gradient_clip_val"),
+    *("trainer.enable_progress_bar", "trainer.gradient_clip_val", "model.channels_last"),
 )
 
 

@@ -23,7 +23,7 @@ def test_mixed_precision_halves_what_is_saved(solve):
     full = saved_bytes(CONFIG, 16, torch.float32, solve)
     assert full > 0
     for dtype in (torch.bfloat16, torch.float16):
-        assert saved_bytes(CONFIG, 16, dtype, solve) < (0.6 if solve else 0.51) * full
+        assert saved_bytes(CONFIG, 16, dtype, solve) < 0.51 * full
 
 
 @needs_fake_cuda

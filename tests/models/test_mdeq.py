@@ -1,4 +1,5 @@
 import copy
+import dataclasses
 import pickle
 
 import pytest
@@ -62,6 +63,23 @@ def test_the_fast_path(in_chans):
     assert len(norms) == 1 and len(seen) == 12
     assert all(t.dtype == torch.bfloat16 and t.stride(1) == 1 for t in seen)
     assert all(parameter.grad is not None for parameter in model.parameters())
+
+
+@pytest.mark.parametrize("in_chans", [1, 3])
+def test_the_layout_changes_neither_value_nor_gradient(in_chans):
+    images, results = torch.randn(2, in_chans, 9, 7, dtype=torch.float64), []
+    for channels_last in (True, False):
+        torch.manual_seed(1)
+        config, seen = dataclasses.replace(SMALL, channels_last=channels_last), []
+        model = MDEQ(config, in_chans=in_chans, solver="Broyden(max_steps=4)").double()
+        model = pickle.loads(pickle.dumps(model))
+        for module in model.modules():
+            if isinstance(module, torch.nn.Conv2d | torch.nn.GroupNorm):
+                module.register_forward_hook(lambda _, __, output, seen=seen: seen.append(output))
+        logits = model(images.contiguous(memory_format=torch.channels_last))
+        assert {output.stride(1) == 1 for output in seen} == {channels_last}
+        results.append((logits, torch.autograd.grad(logits.square().sum(), model.parameters())))
+    assert_close(*results)
 
 
 def test_timm_interface():
