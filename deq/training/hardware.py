@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from pathlib import Path
 
 import torch
 
@@ -54,5 +55,13 @@ def resolve_precision(precision: str | int, cuda: bool) -> str:
         return "32-true" if precision == 32 else str(precision)
     if cuda:
         return "bf16-mixed" if torch.cuda.get_device_capability()[0] >= 8 else "16-mixed"
-    features = torch.cpu.get_capabilities()
-    return "bf16-mixed" if features.get("avx512_bf16") or features.get("amx_bf16") else "32-true"
+    return "bf16-mixed" if _cpu_features() & {"avx512_bf16", "amx_bf16"} else "32-true"
+
+
+def _cpu_features() -> set[str]:
+    if hasattr(torch.cpu, "get_capabilities"):
+        return {name for name, present in torch.cpu.get_capabilities().items() if present}
+    try:  # An older torch has no public way to ask, but Linux uses the same names.
+        return set(Path("/proc/cpuinfo").read_text().split())
+    except OSError:
+        return set()

@@ -27,6 +27,15 @@ def test_a_gpu_without_kernels_is_explained(command, monkeypatch):
     assert hardware.resolve_precision("auto", cuda=True) == "bf16-mixed"
 
 
+@pytest.mark.parametrize(
+    ("flags", "precision"), [("avx2 avx512_bf16", "bf16-mixed"), ("avx2", "32-true")]
+)
+def test_an_older_torch_finds_the_precision_of_the_cpu(monkeypatch, flags, precision):
+    monkeypatch.delattr(torch.cpu, "get_capabilities", raising=False)
+    monkeypatch.setattr(hardware.Path, "read_text", lambda _: f"flags\t: {flags}\n")
+    assert hardware.resolve_precision("auto", cuda=False) == precision
+
+
 def test_apex_is_selectable_where_it_is_installed(monkeypatch):
     monkeypatch.setitem(sys.modules, "apex.optimizers", types.ModuleType("apex.optimizers"))
     check_optimizer("fusedlamb", cuda=True)
