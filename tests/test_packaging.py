@@ -3,11 +3,22 @@
 import os
 import subprocess
 import sys
+import tomllib
 from pathlib import Path
 
 import pytest
+from packaging.requirements import Requirement
 
 ROOT = Path(__file__).parents[1]
+
+
+def test_ci_pins_the_floor_of_every_dependency():
+    lines = (ROOT / ".ci/floor.txt").read_text().splitlines()
+    pins = dict(line.split("==") for line in lines if not line.startswith("#"))
+    for text in tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]["dependencies"]:
+        requirement = Requirement(text)
+        (floor,) = (bound.version for bound in requirement.specifier if bound.operator == ">=")
+        assert f"{pins[requirement.name]}.".startswith(f"{floor}.")
 
 
 @pytest.mark.install
