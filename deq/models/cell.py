@@ -7,7 +7,7 @@ from typing import Any
 
 import torch
 from torch import Tensor, nn
-from torch.nn.functional import interpolate
+from torch.nn.functional import group_norm, interpolate
 from torch.nn.utils.parametrize import register_parametrization
 
 from deq._cell.modes import autocast_dtype
@@ -24,14 +24,25 @@ def conv(inputs: int, outputs: int, size: int, stride: int = 1, bias: bool = Fal
     return layer
 
 
+def memory_format(channels_last: bool) -> torch.memory_format:
+    """The layout that `MDEQConfig.channels_last` stands for."""
+    return torch.channels_last if channels_last else torch.contiguous_format
+
+
 class _WeightNorm(nn.Module):
     """Weight norm that also does the layout change and the cast that the convolution needs.
     A solve holds the result, so they happen once rather than at every step."""
 
+    channels_last = True  # Models pickled by the first release have no such attribute.
+
+    def __init__(self, channels_last: bool) -> None:
+        super().__init__()
+        self.channels_last = channels_last
+
     def forward(self, length: Tensor, direction: Tensor) -> Tensor:
         weight = direction * (length / self.right_inverse(direction)[0])
         dtype = autocast_dtype(weight.device) if weight.dtype == torch.float32 else None
-        return weight.to(dtype or weight.dtype, memory_format=torch.channels_last)
+        return weight.to(dtype or weight.dtype, memory_format=memory_format(self.channels_last))
 
     def right_inverse(self, weight: Tensor) -> tuple[Tensor, Tensor]:
         return torch.linalg.vector_norm(weight, dim=(1, 2, 3), keepdim=True), weight
@@ -43,26 +54,38 @@ class _NormedConv(nn.Conv2d):
         return _blank_conv, (), vars(self)
 
 
-def _normed_conv(inputs: int, outputs: int, size: int) -> nn.Conv2d:
+def _normed_conv(inputs: int, outputs: int, size: int, channels_last: bool) -> nn.Conv2d:
     layer = _NormedConv(inputs, outputs, size, padding=size // 2, bias=False)
-    register_parametrization(layer, "weight", _WeightNorm(), unsafe=True)
+    register_parametrization(layer, "weight", _WeightNorm(channels_last), unsafe=True)
     return layer
 
 
 def _blank_conv() -> nn.Module:
     with torch.device("meta"):
-        return _normed_conv(1, 1, 1)
+        return _normed_conv(1, 1, 1, channels_last=True)
 
 
 def _eager_on_cpu(x: Tensor) -> bool:
     return x.is_cpu and not torch.compiler.is_compiling()
 
 
+def _autocast_widens(x: Tensor) -> bool:
+    """Whether autocast would run GroupNorm and upsampling on `x` in float32, as it does on a GPU.
+    They and every layer up to the next convolution would then save maps of twice the size."""
+    return not x.is_cpu and x.element_size() == 2 and autocast_dtype(x.device) is not None
+
+
 class _GroupNorm(nn.GroupNorm):
-    """Avoids torch's CPU kernel for narrow half-precision groups on small maps, which is four
-    times slower than converting them."""
+    """Returns half precision for half precision under autocast, on every device."""
 
     def forward(self, x: Tensor) -> Tensor:
+        if _autocast_widens(x):
+            # CUDA's kernel sums in float32, but takes its weight and bias in the input's dtype.
+            weight, bias = (p if p is None else p.to(x.dtype) for p in (self.weight, self.bias))
+            with torch.autocast(x.device.type, enabled=False):
+                return group_norm(x, self.num_groups, weight, bias, self.eps)
+        # For narrow groups on small maps, the CPU's half-precision kernel is four times slower
+        # than converting them.
         width = self.num_channels // self.num_groups
         slow = width < 32 and width != 16 and _eager_on_cpu(x) and x.shape[2:].numel() < 1024
         if slow and autocast_dtype(x.device) and x.element_size() == 2:
@@ -73,10 +96,14 @@ class _GroupNorm(nn.GroupNorm):
 class Block(nn.Module):
     """The residual block of one scale."""
 
+    channels_last = True  # Models pickled by the first release have no such attribute.
+
     def __init__(self, width: int, config: MDEQConfig) -> None:
         super().__init__()
         inner = width * config.expansion
-        self.conv1, self.conv2 = _normed_conv(width, inner, 3), _normed_conv(inner, width, 3)
+        self.channels_last = config.channels_last
+        self.conv1 = _normed_conv(width, inner, 3, config.channels_last)
+        self.conv2 = _normed_conv(inner, width, 3, config.channels_last)
         self.norm1, self.norm2, self.norm3 = (
             _GroupNorm(config.groups, channels, affine=config.block_affine)
             for channels in (inner, width, width)
@@ -86,7 +113,7 @@ class Block(nn.Module):
     def forward(self, z: Tensor, injection: Tensor | None, alike: bool) -> Tensor:
         h = self._in_slices(z[:1] if alike else z)
         if alike:
-            h = h.expand_as(z).contiguous(memory_format=torch.channels_last)
+            h = h.expand_as(z).contiguous(memory_format=memory_format(self.channels_last))
         h = self.dropout(h)
         if injection is not None:
             h = h + injection
@@ -128,7 +155,7 @@ class Fusion(nn.Module):
         self.scale, width = scale, config.channels[scale]
         others = (source for source in range(len(config.channels)) if source != scale)
         self.sources = nn.ModuleDict({str(j): _transfer(j, scale, config) for j in others})
-        self.conv = _normed_conv(width, width, 1)
+        self.conv = _normed_conv(width, width, 1, config.channels_last)
         self.norm = _GroupNorm(config.groups // 2, width, affine=config.post_affine)
 
     def forward(self, blocks: Sequence[Tensor]) -> Tensor:
@@ -149,7 +176,11 @@ class Fusion(nn.Module):
 
 
 def _upsample(coarse: Tensor, like: Tensor) -> Tensor:
-    fine = interpolate(coarse, scale_factor=2.0, mode="nearest")
+    if _autocast_widens(coarse):
+        with torch.autocast(coarse.device.type, enabled=False):
+            fine = interpolate(coarse, scale_factor=2.0, mode="nearest")
+    else:
+        fine = interpolate(coarse, scale_factor=2.0, mode="nearest")
     if fine.shape[2:] != like.shape[2:]:  # an odd size was rounded up on the way down
         fine = fine[:, :, : like.shape[2], : like.shape[3]].clone()
     return fine
