@@ -204,15 +204,26 @@ def never_compile(function: Any) -> Any:
     return function
 
 
+def _run_while_tracing(function: Any) -> Any:
+    """`torch.compiler.assume_constant_result`, without importing the compiler."""
+    function._dynamo_marked_constant = True
+    return function
+
+
+@_run_while_tracing
+def swap_fast_attention(enabled: bool) -> bool:
+    """Switch the fast path of torch's transformer layers, and return how it was."""
+    before = torch.backends.mha.get_fastpath_enabled()
+    torch.backends.mha.set_fastpath_enabled(enabled)
+    return before
+
+
+@_run_while_tracing
 def _wants_one_graph() -> bool:
     from torch._dynamo.symbolic_convert import InstructionTranslator
 
     tracer = InstructionTranslator.current_tx()
     return bool(tracer.one_graph or tracer.export or tracer.error_on_graph_break)
-
-
-# What torch.compiler.assume_constant_result does: the tracer runs the function, not traces it.
-_wants_one_graph._dynamo_marked_constant = True  # type: ignore[attr-defined]
 
 
 def may_break_graph() -> bool:

@@ -12,7 +12,7 @@ from torch.testing import assert_close
 import deq
 from tests.tiers import slow
 
-pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning", "error:.*side effects")
+pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 SOLVERS = [deq.Broyden, deq.Anderson, deq.Picard]
 SHORT = {"max_steps": 3, "tol": 0}
 

@@ -58,12 +58,11 @@ class SharedSetting:
 
 @contextmanager
 def _ordinary_attention() -> Iterator[None]:
-    before = torch.backends.mha.get_fastpath_enabled()
-    torch.backends.mha.set_fastpath_enabled(False)
+    before = _compat.swap_fast_attention(False)
     try:
         yield
     finally:
-        torch.backends.mha.set_fastpath_enabled(before)
+        _compat.swap_fast_attention(before)
 
 
 ordinary_attention = SharedSetting(_ordinary_attention)

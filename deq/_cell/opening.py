@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, nullcontext
 from typing import Any
 
 import torch
@@ -37,11 +37,12 @@ def open_cell(
     device, args = device_of(z), tuple(args)
     if torch.compiler.is_compiling() or is_capturing(device):
         traced = TracedCell(f, args, device, name, keywords, first)
-        if solving and traced.autocast is not None:
-            with torch.autocast(device.type, enabled=False):
+        fast_attention = _compat.swap_fast_attention(False)  # see modes.ordinary_attention
+        try:
+            with full_precision(device) if solving else nullcontext():
                 yield traced, z
-        else:
-            yield traced, z
+        finally:
+            _compat.swap_fast_attention(fast_attention)
         return
     with ExitStack() as stack:
         copies = leave_inference_mode(stack) if solving else None

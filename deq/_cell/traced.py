@@ -7,6 +7,7 @@ random numbers or move statistics are intercepted instead.
 from __future__ import annotations
 
 from collections.abc import Callable
+from contextlib import nullcontext
 from typing import Any
 
 import torch
@@ -94,6 +95,7 @@ class _Steady(TorchFunctionMode):
             # Spectral norm's power iteration writes into its buffers, and must step only once.
             out = _argument(args, kwargs, 4, "out")
             if out is not None:
+                self.cell.intercepts = True
                 return out
         return func(*args, **kwargs)
 
@@ -109,7 +111,7 @@ class _Steady(TorchFunctionMode):
         switch = ("training", False) if batch else ("use_input_stats", True)
         if not _argument(args, kwargs, 5, *switch):
             return func(*args, **kwargs)
-        self.cell.coupled = self.cell.coupled or batch
+        self.cell.coupled, self.cell.intercepts = self.cell.coupled or batch, True
         args, kwargs = list(args), dict(kwargs)
         for place, key in ((1, "running_mean"), (2, "running_var")):
             real = _argument(args, kwargs, place, key)
@@ -133,21 +135,24 @@ class TracedCell(Cell):
         self.draws: list[Tensor] = []
         self.moves: list[tuple[Tensor, Tensor]] = []
         """The statistics that the latest call would have moved, each with its new value."""
-        self.coupled = self.recording = False
+        self.coupled = self.recording = self.intercepts = False
         self._grad = torch.is_grad_enabled()
 
     def __call__(self, z: Any) -> Any:
         self.calls, self.moves = self.calls + 1, []
         first, grad = self.calls == 1, torch.is_grad_enabled()
-        with _Steady(self), torch.set_grad_enabled(grad or (first and self._grad)):
+        steady = _Steady(self) if self.calls <= 2 or self.intercepts else nullcontext()
+        with steady, torch.set_grad_enabled(grad or (first and self._grad)):
             result = self.apply(z, {**self.keywords, **self.first} if first else self.keywords)
         self.recording = False
+        self.intercepts = self.intercepts or bool(self.draws) or self.has_statistics
         return result
 
     def copy(self) -> TracedCell:
         """A cell for a traced backward pass, which may not change the forward pass's objects."""
         other = TracedCell(self.f, self.args, self.device, self.name, self.keywords)
         other.autocast, other.calls, other.draws = self.autocast, self.calls, list(self.draws)
+        other.intercepts = self.intercepts
         return other
 
     @property

@@ -60,7 +60,7 @@ def test_the_fast_path(in_chans):
     with torch.autocast("cpu", torch.bfloat16):
         logits = model(torch.randn(2, in_chans, 8, 8))
     logits.sum().backward()
-    assert len(norms) == 1 and len(seen) == 12
+    assert len(norms) == 1 and len(seen) in (10, 12)  # 12 if the last iterate is not the best
     assert all(t.dtype == torch.bfloat16 and t.stride(1) == 1 for t in seen)
     assert all(parameter.grad is not None for parameter in model.parameters())
 
