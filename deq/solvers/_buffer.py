@@ -58,7 +58,10 @@ class VectorBuffer:
         if isinstance(slot, Tensor):
             self.data.index_copy_(0, slot, vector[None])
             return
-        if self._in_place:
+        if self._in_place and _fuses():
+            # The compiler writes an indexed slot in place, but copies the buffer for a plain one.
+            self.data.index_copy_(0, vector.new_full((1,), slot, dtype=torch.long), vector[None])
+        elif self._in_place:
             self.data[slot].copy_(vector)
         else:
             self.data = torch.cat([self.data[:slot], vector[None], self.data[slot + 1 :]])

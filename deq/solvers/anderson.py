@@ -26,12 +26,13 @@ from deq.solvers.base import Solver
 
 
 class AndersonState(NamedTuple):
-    """`H = I + (S − Y)ᵀ (YYᵀ)⁻¹ Y` over the latest steps `S` and residual changes `Y`. Each pair
-    is scaled to give its row of `Y` length one, and an empty slot holds zeros."""
+    """`H = I + (S − Y)ᵀ (YYᵀ)⁻¹ Y` over the latest steps `S` and residual changes `Y`. An empty
+    slot holds zeros."""
 
     changes: VectorBuffer
     excess: VectorBuffer
-    ridge: Tensor
+    ridge: tuple[Tensor, Tensor]
+    """What to add to `YYᵀ`, and what to multiply it by, so that it can be inverted."""
     length: Length
     steps: Count
 
@@ -44,7 +45,7 @@ class AndersonState(NamedTuple):
     def _times(self, left: VectorBuffer, right: VectorBuffer, v: Tensor) -> Tensor:
         # Computing the whole Gram matrix takes one kernel, where updating a row of it takes five.
         changes = self.changes.matrices()
-        gram = torch.baddbmm(self.ridge, changes, changes.mT)
+        gram = torch.addcmul(self.ridge[0], self.ridge[1], torch.bmm(changes, changes.mT))
         if torch.compiler.is_compiling():
             return left.combine(_eliminate(gram, right.dots(v)), v)
         row, rows = v.unsqueeze(1), changes if right is self.changes else right.matrices()
@@ -90,8 +91,9 @@ class Anderson(Solver):
         z = point.z
         # More pairs than dimensions can't be independent.
         memory = max(min(self.memory, self.max_steps, z.shape[1]), 1)
-        # The ridge just outweighs the rounding in the products of unit vectors.
-        ridge = torch.eye(memory, dtype=z.dtype, device=z.device) * (16 * torch.finfo(z.dtype).eps)
+        # The diagonal grows by just more than the rounding in the products.
+        eye, limits = torch.eye(memory, dtype=z.dtype, device=z.device), torch.finfo(z.dtype)
+        ridge = eye * limits.tiny, 1 + eye * (16 * limits.eps)
         return AndersonState(
             VectorBuffer(z, memory, zeroed=True),
             VectorBuffer(z, memory, zeroed=True),
@@ -115,11 +117,9 @@ class Anderson(Solver):
         new, length = back_off(point, trial, finite_samples(trial), length)
         # The new pair replaces the oldest, unless its y is too small to trust.
         s, y = new.z - point.z, problem.precondition(point.r - new.r)
-        size, slot = norm(y), steps % changes.capacity
-        learn = can_teach(self, point, active)
-        learn = where_above(size, norm(s), torch.finfo(y.dtype).eps ** 0.5, learn)
+        slot, learn = steps % changes.capacity, can_teach(self, point, active)
+        learn = where_above(norm(y), norm(s), torch.finfo(y.dtype).eps ** 0.5, learn)
         mask = None if surely(learn) else learn
-        size = (size if mask is None else size.where(mask, 1)).unsqueeze(1)
-        changes.put(slot, y / size, mask)
-        excess.put(slot, (s - y) / size, mask)
+        changes.put(slot, y, mask)
+        excess.put(slot, s - y, mask)
         return new, AndersonState(changes, excess, ridge, length, steps + 1)
