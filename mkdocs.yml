@@ -3,6 +3,8 @@ theme: readthedocs
 nav:
   - index.md
   - layer.md
+  - failures.md
+  - compiling.md
   - methods.md
   - training.md
   - clusters.md

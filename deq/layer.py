@@ -94,9 +94,11 @@ class DEQ(nn.Module):
 
     def forward(self, x: Any, *args: Any, **kwargs: Any) -> Any:
         """Return the fixed point. The arguments are those of `solve`."""
-        solutions = kwargs.pop("_solutions", [])  # how MDEQ gets the Solution from a module call
-        solutions.append(self.solve(x, *args, **kwargs))
-        return solutions[-1].value
+        receive = kwargs.pop("_receive", None)  # how MDEQ gets the Solution from a module call
+        solution = self.solve(x, *args, **kwargs)
+        if receive is not None:
+            receive(solution)
+        return solution.value
 
     def solve(
         self,

@@ -22,6 +22,7 @@ from deq._core.rows import Operator
 from deq.backward._adjoint import Adjoint
 from deq.backward._autograd import system_of
 from deq.backward._higher_order import OrderLimit, newton_step
+from deq.solution import BackwardReport
 from deq.solvers._forward import ForwardSolve
 
 if TYPE_CHECKING:
@@ -140,7 +141,14 @@ def _solve_folded(
     forward.problem.kept = None
     with _compat.outside_transforms() as inside, _compat.forward_mode(False):
         problem = _FoldedProblem(forward.problem, start, folding, inside)
-        folded = dataclasses.replace(forward, problem=problem, adjoint0=None, compile=None)
+        folded = ForwardSolve(
+            problem,
+            forward.solver,
+            BackwardReport(),
+            forward.iterates,
+            forward.strict,
+            jittered=forward.jittered,
+        )
         products = differentiable and method.needs_products
         z = folded.run(problem.tracked if products else None)
         if problem.outdated:

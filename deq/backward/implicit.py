@@ -23,8 +23,9 @@ class Implicit(Backward):
         solver: The linear solver. By default it is `GMRES`, or `CG` for a minimum, at least as
             tight and as patient as the forward solver. After a forward solver with `tol=0`
             it takes as many steps as that one. With any solver, a solve that clearly fails warns.
-        max_order: The highest derivative to prepare for. Each order keeps one evaluation of the
-            function in memory, so pass 1 if you never use `create_graph=True`.
+        max_order: The highest derivative to prepare for. Each order costs one evaluation of the
+            function and keeps it in memory, so pass 1 if you never use `create_graph=True`.
+            `torch.func` transforms get the order that they need, whatever this is.
 
     Examples:
         >>> import deq, torch

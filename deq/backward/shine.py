@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from deq import _compat
+from deq._cell.call import EagerCell
 from deq._cell.problem import CellProblem
 from deq._core.checks import check_number
 from deq._core.rows import norm, select
@@ -61,7 +62,7 @@ class SHINE(Backward):
     def _recomputes(self, problem: CellProblem) -> bool:
         # A minimum's residual is itself a backward pass, which would recompute at once. A compiler
         # chooses for itself what to recompute, and torch.func has no checkpointing.
-        eager = not torch.compiler.is_compiling() and not _compat.in_transform()
+        eager = isinstance(problem.cell, EagerCell) and not _compat.in_transform()
         return self.recompute and problem.kind != "minimize" and eager
 
     def _preparation(self, problem: CellProblem) -> Callable[[Tensor], Tensor] | None:

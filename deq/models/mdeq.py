@@ -117,7 +117,9 @@ class MDEQ(nn.Module):
             z0, options["first"] = self.initial_state(injection), self._first_call
         # As a module call, so that the layer's forward hooks run and may replace the value.
         solutions: list[Solution] = []
-        value = self.deq(injection, z0=z0, _solutions=solutions, **options)
+        value = self.deq(
+            injection, z0=z0, _receive=lambda found: solutions.append(found), **options
+        )
         (solution,) = solutions
         return solution if value is solution.value else dataclasses.replace(solution, value=value)
 

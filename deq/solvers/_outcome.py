@@ -70,17 +70,19 @@ def coupled_rows(run: Run, solver: Solver) -> Tensor | None:
     last = run.last
     if not run.stepped:
         return None
-    if not solver.stops_early:  # nothing stops, but a row with no residual has no reason to move
-        still = run.norms[0] == 0
-        return None if surely_not(still) else still & (last.point.norm > 0)
+    eps = torch.finfo(run.norms[0].dtype).eps
+    if not solver.stops_early:  # nothing stops, but a row that starts solved has no reason to move
+        if bounds(run.norms[0])[0] > 8 * eps * bounds(run.scales[0])[1]:
+            return None
+        rose = torch.stack(run.norms) > eps**0.5 * torch.stack(run.scales)
+        return (run.norms[0] <= 8 * eps * run.scales[0]) & rose.any(dim=0)
     if surely(run.stepped[-1]):
         return None
     still = ~run.stepped[-1] & run.converged & (last.point.z == last.best.z).all(dim=1)
-    return still & (last.residual > 4 * last.best.residual) & _above_rounding(run, last.point.norm)
-
-
-def _above_rounding(run: Run, norms: Tensor) -> Tensor:
-    return norms > 64 * torch.finfo(norms.dtype).eps * run.last.point.scale
+    rose = (last.residual > 4 * last.best.residual) & (
+        last.point.norm > 64 * eps * last.point.scale
+    )
+    return still & rose
 
 
 def judge(run: Run, solver: Solver, problem: CellProblem, coupled: Tensor | None) -> Outcome:

@@ -207,6 +207,7 @@ def test_memory_is_freed_without_the_garbage_collector(pairing, monkeypatch):
     try:
         loss = square_loss(pairing.layer(f)(inputs()))
         loss.backward()
+        assert histories or isinstance(pairing.solver, deq.Picard)
         assert not any(history() for history in histories)  # although the loss is still held
         del loss
         square_loss(pairing.layer(f)(inputs()))  # and without a backward pass

@@ -31,6 +31,15 @@ def test_a_graph_with_one_source_node(pairing, tol, grad):
     assert solution.converged.shape == (12,) and (solution.converged.all() or tol == 0)
 
 
+@pytest.mark.parametrize("tol", [None, 0])
+@torch.no_grad()
+def test_a_warm_start_after_one_node_has_changed(tol):
+    x, system = inputs(12, 2), torch.eye(12) - 0.7 * RING
+    z0, x = torch.linalg.solve(system, x), x + one_source()
+    z = deq.DEQ(propagate, deq.Picard(max_steps=70, tol=tol))(x, z0=z0)
+    assert_close(z, torch.linalg.solve(system, x))
+
+
 @pairings(lambda pairing: isinstance(pairing.backward, deq.Implicit))
 def test_the_gradient_of_one_node_reaches_the_others(pairing):
     x = inputs(12, 2)
