@@ -72,13 +72,18 @@ BACKWARDS = {
     "phantom": deq.Phantom(),
     "unrolled": deq.Unrolled(),
 }
-QUICK_PARTNERS = {
-    "broyden-search": "unrolled",
-    "broyden-restart": "shine",
-    "adjoint": "implicit-preconditioned",
-    "opa": "shine-fallback-refine",
-    "anderson": "unrolled",
-    "picard": "implicit",
+QUICK = {
+    ("broyden", "implicit"),
+    ("broyden", "shine-recompute"),
+    ("broyden", "free"),
+    ("broyden", "unrolled"),
+    ("broyden-search", "implicit-broyden"),
+    ("broyden-restart", "shine"),
+    ("adjoint", "implicit-preconditioned"),
+    ("opa", "shine-fallback-refine"),
+    ("anderson", "free-refine"),
+    ("anderson", "implicit-normal"),
+    ("picard", "phantom"),
 }
 REFUSED = {
     ("picard", "implicit-preconditioned"),
@@ -111,12 +116,12 @@ class Pairing:
 
 def pairings(keep=lambda pairing: True):
     """Parametrise `pairing` over every solver and backward method that work together. The quick
-    tier has each backward method after Broyden and each solver once; the rest are `slow`."""
+    tier has each backward method and each solver at least once; the rest are `slow`."""
     cases = [
         pytest.param(
             Pairing(solver, backward),
             id=f"{a}/{b}",
-            marks=() if a == "broyden" or QUICK_PARTNERS[a] == b else pytest.mark.slow,
+            marks=() if (a, b) in QUICK else pytest.mark.slow,
         )
         for a, solver in SOLVERS.items()
         for b, backward in BACKWARDS.items()

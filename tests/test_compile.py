@@ -56,7 +56,9 @@ METHODS = [deq.SHINE(1.8), deq.JacobianFree(), deq.Phantom(2), deq.Implicit(max_
 GRID = [(s, b) for s in SOLVERS for b in METHODS if s.has_estimate or not b.needs_estimate]
 
 
-@pytest.mark.parametrize(("solver", "backward"), [GRID[0], *slow(*GRID[1:])], ids=repr)
+@pytest.mark.parametrize(
+    ("solver", "backward"), [GRID[-3], *slow(*GRID[:-3], *GRID[-2:])], ids=repr
+)
 def test_one_graph(solver, backward):
     compare(deq.DEQ(Cell(), solver(**SHORT), backward), whole)
 

@@ -129,10 +129,11 @@ def _errors(u: Tensor, v: Tensor, system: AdjointSystem) -> Tensor:
     return (errors / lengths.square().sum().sqrt()).nan_to_num(0, 0)
 
 
-def _interact(system: AdjointSystem, u: Tensor, rows: Tensor) -> Tensor:
+def _interact(system: AdjointSystem, like: Tensor, rows: Tensor) -> Tensor:
     """Where a product reaches `rows` from the others. Independent rows get exactly zero."""
-    probe = (u / common_magnitude(u)).nan_to_num(0, 0, 0).masked_fill(rows[:, None], 0)
-    return rows & (norm(system.apply_transposed(probe)) > 0)
+    # Any dense vector without a pattern will do, and this one leaves the generator alone.
+    probe = torch.arange(like.numel(), device=like.device).to(like.dtype).sin().view(like.shape)
+    return rows & (norm(system.apply_transposed(probe.masked_fill(rows[:, None], 0))) > 0)
 
 
 def check_inner_solution(u: Tensor, v: Tensor, system: AdjointSystem) -> None:

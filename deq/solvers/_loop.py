@@ -89,7 +89,8 @@ def advance(solver: Solver, problem: Problem, before: Progress) -> Progress:
     tol = solver.tolerance(point.z.dtype)
     if excess is not None:
         latest = _excess(point, tol, solver.atol)
-        far = problem._doubts(before.point, point, tol, solver.atol)
+        nobody_done = bounds(latest)[0] > 1
+        far = None if nobody_done else problem._doubts(before.point, point, tol, solver.atol)
         for mask in (doubts, far):
             latest = latest if mask is None else torch.where(mask, latest.clamp(min=2), latest)
         if solver.atol or doubts is not None or far is not None:

@@ -6,6 +6,7 @@ import deq
 from deq.bilevel import HOAG, SparseMatrix, optimize
 from tests.bilevel.test_hypergradients import EYE, PROBLEMS, A, Y
 from tests.problems import DOUBLE, relative_error
+from tests.tiers import slow
 
 INNER, _, OUTER, _ = PROBLEMS["qnbo"]
 BEST = torch.linalg.solve(A.inverse() + EYE, Y[:8])
@@ -16,15 +17,21 @@ ZEROS = torch.zeros(8, dtype=DOUBLE)
     ("make", "options", "tolerance"),
     [
         (lambda p: HOAG(), {}, 2e-3),
-        (lambda p: HOAG(), {"backward": deq.SHINE(refine=1)}, 1e-2),
-        (lambda p: torch.optim.SGD(p, 0.5), {}, 1e-6),
-        (lambda p: torch.optim.SGD(p, 0.5), {"backward": deq.QNBO(4), "solver": deq.SR1()}, 1e-5),
-        (
-            lambda p: torch.optim.SGD(p, 0.5),
-            {"backward": deq.Unrolled(), "solver": deq.HeavyBall(bounds=(1, 4))},
-            1e-6,
+        *slow(
+            (lambda p: HOAG(), {"backward": deq.SHINE(refine=1)}, 1e-2),
+            (lambda p: torch.optim.SGD(p, 0.5), {}, 1e-6),
+            (
+                lambda p: torch.optim.SGD(p, 0.5),
+                {"backward": deq.QNBO(4), "solver": deq.SR1()},
+                1e-5,
+            ),
+            (
+                lambda p: torch.optim.SGD(p, 0.5),
+                {"backward": deq.Unrolled(), "solver": deq.HeavyBall(bounds=(1, 4))},
+                1e-6,
+            ),
+            (lambda p: torch.optim.LBFGS(p, max_iter=3, line_search_fn="strong_wolfe"), {}, 1e-4),
         ),
-        (lambda p: torch.optim.LBFGS(p, max_iter=3, line_search_fn="strong_wolfe"), {}, 1e-4),
     ],
 )
 def test_the_loop_finds_the_known_optimum(make, options, tolerance):
@@ -35,6 +42,7 @@ def test_the_loop_finds_the_known_optimum(make, options, tolerance):
     assert history.best.loss == min(history.loss) and history.seconds == sorted(history.seconds)
 
 
+@pytest.mark.slow
 def test_warm_starts_save_work_in_both_solves():
     def work(warm_start):
         theta = ZEROS.clone().requires_grad_()

@@ -237,6 +237,7 @@ def test_live_activations_do_not_grow_with_the_steps(pairing):
     assert many > 3 * few if isinstance(pairing.backward, deq.Unrolled) else many == few <= 5
 
 
+@pytest.mark.slow
 def test_memory_stays_flat_over_500_steps():
     layer = deq.DEQ(Contraction(), deq.Broyden(max_steps=4), deq.SHINE(refine=1))
     model = nn.Sequential(nn.Linear(6, 6, dtype=DOUBLE), layer)

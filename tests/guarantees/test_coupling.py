@@ -64,6 +64,7 @@ def test_a_sequence_first_transformer(tol, weights):
     assert relative_error(*(torch.autograd.grad(z, x, v)[0] for z in solutions)) < 1e-3
 
 
+@pytest.mark.slow
 def test_second_derivatives_and_transforms():
     def f(z, x):
         return torch.tanh(0.5 * RING @ z + x)

@@ -19,6 +19,7 @@ needs_fake_cuda = pytest.mark.skipif(
 
 @needs_fake_cuda
 @pytest.mark.parametrize("solve", [False, True], ids=["cell", "solve"])
+@pytest.mark.slow
 def test_mixed_precision_halves_what_is_saved(solve):
     full = saved_bytes(CONFIG, 16, torch.float32, solve)
     assert full > 0

@@ -28,7 +28,14 @@ MINIMISERS = {
     "sobolev": deq.Sobolev(bounds=BOUNDS),
     "sobolev-asymptotic": deq.Sobolev(bounds=BOUNDS, asymptotic=True),
 }
-every_minimiser = pytest.mark.parametrize("solver", MINIMISERS.values(), ids=MINIMISERS)
+QUICK = ("lbfgs", "sr1", "chebyshev")
+every_minimiser = pytest.mark.parametrize(
+    "solver",
+    [
+        pytest.param(solver, id=name, marks=() if name in QUICK else pytest.mark.slow)
+        for name, solver in MINIMISERS.items()
+    ],
+)
 MIXING = torch.randn(6, 6, dtype=DOUBLE, generator=torch.Generator().manual_seed(0)) / 2
 
 
