@@ -15,6 +15,7 @@ from deq.diagnostics.report import Diagnosis
 from deq.diagnostics.spectrum import nonlinear_radius, spectral_radius, spectrum_bounds
 from deq.layer import DEQ
 from deq.options import parse
+from deq.short_training import BudgetSchedule, residual_loss, start_loss
 from deq.solution import BackwardReport, ConvergenceError, Solution, Status
 from deq.solve import fixed_point, minimize, root_find
 from deq.solvers.adjoint_broyden import AdjointBroyden
@@ -26,6 +27,7 @@ from deq.solvers.gmres import GMRES
 from deq.solvers.lbfgs import LBFGS
 from deq.solvers.momentum import Chebyshev, GradientDescent, HeavyBall
 from deq.solvers.picard import Picard
+from deq.solvers.reversible import Reversible
 from deq.solvers.sobolev import Sobolev
 from deq.solvers.sr1 import SR1
 from deq.stabilizers import (
@@ -49,6 +51,7 @@ __all__ = [
     "Backward",
     "BackwardReport",
     "Broyden",
+    "BudgetSchedule",
     "Chebyshev",
     "ConvergenceError",
     "Diagnosis",
@@ -61,6 +64,7 @@ __all__ = [
     "Picard",
     "Point",
     "Problem",
+    "Reversible",
     "Sobolev",
     "Solution",
     "Solver",
@@ -75,7 +79,9 @@ __all__ = [
     "nonlinear_radius",
     "parse",
     "project_spectral_",
+    "residual_loss",
     "root_find",
     "spectral_radius",
     "spectrum_bounds",
+    "start_loss",
 ]

@@ -13,8 +13,9 @@ from deq import _compat
 from deq._cell.opening import open_cell
 from deq._cell.problem import CellProblem
 from deq._core.checks import check_int
+from deq._core.state import Layout
 from deq.backward.base import Backward
-from deq.solution import BackwardReport, Solution
+from deq.solution import BackwardReport, ForLosses, Solution
 from deq.solvers._forward import Compiler, ForwardSolve
 from deq.solvers.base import Solver
 
@@ -38,6 +39,9 @@ class Request:
     keywords: dict[str, Any] | None = None
     first: dict[str, Any] | None = None
     jittered: bool = False
+    drop_converged: bool = False
+    predicted: bool = False
+    """Whether `z0` comes from a learned start."""
 
 
 def solve(request: Request) -> Solution:
@@ -65,6 +69,7 @@ def _solve(compile: Compiler | None, request: Request) -> Solution:
             adjoint0=request.adjoint0,
             jittered=request.jittered,
             compile=compile,
+            drop_converged=request.drop_converged and request.solver.stops_early,
         )
         differentiable = torch.is_grad_enabled() or _compat.in_transform()
         z = request.backward._run(forward) if differentiable else forward.run_without_gradient()
@@ -82,7 +87,20 @@ def _solve(compile: Compiler | None, request: Request) -> Solution:
         iterates=tuple([problem.layout.unflatten(point, copy=True) for point in kept]),
         report=forward.report,
         status=problem.per_sample(outcome.status),
+        _for_losses=ForLosses(
+            problem.kind,
+            _by_sample(problem, forward.evaluation),
+            request.z0 if request.predicted else None,
+        ),
     )
+
+
+def _by_sample(problem: CellProblem, pair: tuple[Tensor, Tensor] | None) -> Any:
+    """The matrices with a row for each sample, even if the batch was solved as one problem."""
+    if pair is None or problem.layout.batched or not problem.samples:
+        return pair
+    layout = Layout(problem.z0, batched=True)
+    return tuple([layout.flatten(problem.layout.unflatten(matrix)) for matrix in pair])
 
 
 def _with_one_step_gradient(problem: CellProblem, z: Tensor) -> Tensor:

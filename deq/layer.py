@@ -15,9 +15,10 @@ from torch.utils.hooks import RemovableHandle
 from deq._cell.equations import FixedPointProblem
 from deq._cell.opening import open_cell
 from deq._compat import may_break_graph, with_callers_compiler
-from deq._core.checks import check_int
+from deq._core.carry import carry_over
+from deq._core.checks import check_int, step_range
 from deq._core.host import warn
-from deq._core.state import tree_map
+from deq._core.state import detached, tree_map
 from deq._request import Request, check_pairing, solve
 from deq.backward.base import Backward
 from deq.backward.implicit import Implicit
@@ -42,6 +43,12 @@ class DEQ(nn.Module):
         eval_steps: The step budget in eval mode. Default: the solver's.
         jitter: In training mode, move the budget by a random number of steps, up to this many
             either way, so that the model can't come to rely on one depth.
+        train_steps: In training mode, take exactly this many steps, whatever the solver's budget
+            and tolerance, and go on from the last one. A pair `(low, high)` draws the number anew
+            for each solve, both ends included. It is an attribute too, for a schedule to set.
+        start: A module that predicts `z0` from the layer's inputs. `start_loss` trains it.
+        drop_converged: Without gradients, stop evaluating the samples that have converged. The
+            cell must then get all per-sample data as tensor inputs whose axis 0 is the batch.
 
     Examples:
         >>> import deq, torch
@@ -61,6 +68,9 @@ class DEQ(nn.Module):
         outer_loss: Callable[[Any], Tensor] | None = None,
         eval_steps: int | None = None,
         jitter: int = 0,
+        train_steps: int | tuple[int, int] | None = None,
+        start: Callable[..., Any] | None = None,
+        drop_converged: bool = False,
     ) -> None:
         super().__init__()
         if not callable(cell):
@@ -73,10 +83,21 @@ class DEQ(nn.Module):
             check_int("eval_steps", eval_steps, 0)
         self.batched, self.strict, self.outer_loss = batched, strict, outer_loss
         self.eval_steps, self.jitter = eval_steps, jitter
+        if start is not None and not callable(start):
+            raise TypeError(
+                f"start must be a module or a function, got {type(start).__name__}; "
+                "a fixed start goes to the call, as z0="
+            )
+        self.train_steps, self.start, self.drop_converged = train_steps, start, drop_converged
+        self._training_range()
         self._solution_hooks: OrderedDict[int, SolutionHook] = OrderedDict()
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__({"_solution_hooks": OrderedDict()} | state)  # older pickles have none
+        # Older pickles lack these.
+        added = {"_solution_hooks": OrderedDict(), "train_steps": None, "drop_converged": False}
+        if "start" not in state["_modules"]:
+            added["start"] = None
+        super().__setstate__(added | state)
 
     def register_solution_hook(self, hook: SolutionHook) -> RemovableHandle:
         """Call `hook(layer, solution)` after each solve, until the returned handle is removed.
@@ -111,7 +132,7 @@ class DEQ(nn.Module):
         first: dict[str, Any] | None = None,
         **kwargs: Any,
     ) -> Solution:
-        """Solve `z = cell(z, x, *args, **kwargs)` from `z0`, or from zeros shaped like `x`.
+        """Solve `z = cell(z, x, *args, **kwargs)` from `z0`, or else from `initial_state`.
 
         `outer_loss`, `strict` and `iterates` are as in `fixed_point`. `first` holds keywords for
         the cell's first call alone, which may let it take a shortcut at the start.
@@ -119,10 +140,13 @@ class DEQ(nn.Module):
         own = {"z0": z0, "outer_loss": outer_loss, "strict": strict, "first": first}
         own["iterates"] = iterates if len(iterates) else None
         self._warn_of_shadowed([name for name in own if own[name] is not None], 2 + len(args))
+        predicted = z0 is None and self.start is not None
+        if z0 is None:
+            z0 = self._own_start((x, *args), kwargs, detach=not self.backward.unrolls)
         request = Request(
             FixedPointProblem,
             self.cell,
-            _zeros_like(x) if z0 is None else z0,
+            z0,
             (x, *args),
             self._budgeted_solver(),
             self.backward,
@@ -132,12 +156,42 @@ class DEQ(nn.Module):
             iterates=iterates,
             keywords=kwargs,
             first=first,
-            jittered=self.training and self.jitter > 0,
+            jittered=self.training and (self.jitter > 0 or self.train_steps is not None),
+            drop_converged=self.drop_converged,
+            predicted=predicted,
         )
         solution = solve(request)
         for hook in list(self._solution_hooks.values()):
             hook(self, solution)
         return solution
+
+    def initial_state(
+        self, x: Any, *args: Any, previous: Any = None, reset: Tensor | None = None, **kwargs: Any
+    ) -> Any:
+        """A `z0` for these inputs: the prediction of `start`, or else zeros shaped like `x`.
+
+        Given `previous`, the value of an earlier solve, return that instead, without its graph.
+        Only the samples in the boolean mask `reset` then start afresh.
+
+        Examples:
+            >>> import deq, torch
+            >>> layer = deq.DEQ(lambda z, x: z / 2 + x)
+            >>> x = torch.ones(2)
+            >>> layer.initial_state(x, previous=layer(x), reset=torch.tensor([False, True]))
+            tensor([2., 0.])
+        """
+        if previous is None:
+            return self._own_start((x, *args), kwargs, detach=False)
+        if self.start is None:
+            return carry_over(previous, reset, lambda state: tree_map(torch.zeros_like, state))
+        return carry_over(previous, reset, lambda _: self._own_start((x, *args), kwargs, False))
+
+    def _own_start(self, inputs: tuple[Any, ...], keywords: dict[str, Any], detach: bool) -> Any:
+        if self.start is None:
+            return _zeros_like(inputs[0])
+        if detach:  # the start's loss should train the start, and not the layers before it
+            inputs, keywords = detached(inputs), detached(keywords)
+        return self.start(*inputs, **keywords)
 
     def unroll(
         self,
@@ -153,7 +207,7 @@ class DEQ(nn.Module):
         As in a solve, the applications share their dropout mask and normalised weights.
         """
         check_int("steps", steps, 1)
-        z = _zeros_like(x) if z0 is None else z0
+        z = self._own_start((x, *args), kwargs, detach=False) if z0 is None else z0
         call = (z, (x, *args), kwargs, first, steps)
         if may_break_graph():
             return with_callers_compiler(lambda _: self._unroll(*call))
@@ -185,9 +239,22 @@ class DEQ(nn.Module):
                     "itself and doesn't pass it on; rename the cell's, or pass it by position"
                 )
 
+    def _training_range(self) -> tuple[int, int] | None:
+        if self.train_steps is None:
+            return None
+        if self.jitter:
+            raise ValueError("train_steps and jitter both set the budget in training; drop one")
+        return step_range("train_steps", self.train_steps)
+
     def _budgeted_solver(self) -> Solver:
         if not self.training and self.eval_steps is not None:
             return dataclasses.replace(self.solver, max_steps=self.eval_steps)
+        if self.training and (bounds := self._training_range()) is not None:
+            low, high = bounds
+            steps = low if low == high else int(torch.randint(low, high + 1, (), device="cpu"))
+            # With no tolerance and no best iterate, the last evaluation is never made again.
+            exactly: dict[str, Any] = {"tol": 0, "atol": 0, "keep_best": False}
+            return dataclasses.replace(self.solver, max_steps=steps, **exactly)
         if self.training and self.jitter:
             shift = int(torch.randint(-self.jitter, self.jitter + 1, (), device="cpu"))
             return dataclasses.replace(self.solver, max_steps=max(self.solver.max_steps + shift, 1))

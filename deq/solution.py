@@ -55,6 +55,22 @@ class BackwardReport:
     adjoint: Any = field(default=None, repr=False)
 
 
+class ForLosses:
+    """The tensors of a solve that `residual_loss` and `start_loss` differentiate."""
+
+    def __init__(
+        self,
+        kind: str = "fixed_point",
+        evaluation: tuple[Tensor, Tensor] | None = None,
+        start: Any = None,
+    ) -> None:
+        self.kind, self.evaluation, self.start = kind, evaluation, start
+
+    def __reduce__(self) -> Any:
+        # A graph can't be copied or pickled, and a copy of a solution has none.
+        return ForLosses, (self.kind,)
+
+
 @dataclass(frozen=True, eq=False)
 class Solution:
     """The result of a solve. Per-sample fields have shape `(batch,)`, or `()` for one problem.
@@ -83,6 +99,7 @@ class Solution:
     iterates: tuple[Any, ...] = field(default=(), repr=False)
     report: BackwardReport = field(default_factory=BackwardReport, repr=False)
     status: Tensor = None  # type: ignore[assignment]
+    _for_losses: ForLosses = field(default=ForLosses(), repr=False, kw_only=True)  # noqa: RUF009
 
     def __post_init__(self) -> None:
         if self.status is None:  # a Solution that other code has made

@@ -58,6 +58,7 @@ SOLVERS = {
     "opa": deq.AdjointBroyden(opa_every=2),
     "anderson": deq.Anderson(memory=3),
     "picard": deq.Picard(max_steps=80),
+    "reversible": deq.Reversible(beta=0.9),
 }
 BACKWARDS = {
     "implicit": deq.Implicit(),
@@ -84,12 +85,17 @@ QUICK = {
     ("anderson", "free-refine"),
     ("anderson", "implicit-normal"),
     ("picard", "phantom"),
+    ("reversible", "unrolled"),
 }
 REFUSED = {
     ("picard", "implicit-preconditioned"),
     ("picard", "shine"),
     ("picard", "shine-recompute"),
     ("picard", "shine-fallback-refine"),
+    ("reversible", "implicit-preconditioned"),
+    ("reversible", "shine"),
+    ("reversible", "shine-recompute"),
+    ("reversible", "shine-fallback-refine"),
     ("opa", "unrolled"),
 }
 

@@ -15,7 +15,7 @@ from deq._cell.errors import explain, refuse_written_arguments, versions
 from deq._cell.modes import OrdinaryTensors, autocast_dtype
 from deq._cell.modules import HeldModules
 from deq._cell.rng import RandomReplay
-from deq._core.state import tensors, tree_map
+from deq._core.state import detached, tensors
 
 
 class Cell:
@@ -102,8 +102,8 @@ class EagerCell(Cell):
         self._checkpoints = False
 
     @contextmanager
-    def hold(self, isolated: bool = False) -> Iterator[None]:
-        outside = self.random.state() if self.random and isolated else None
+    def hold(self, isolated: bool = False, again: bool = False) -> Iterator[None]:
+        outside = self.random.state() if self.random and (isolated or again) else None
         with ExitStack() as undo:
             undo.enter_context(_compat.compiler_settings())
             self.modules.open(undo, isolated)
@@ -116,6 +116,11 @@ class EagerCell(Cell):
                     self.random.restore(outside or self.random.end)
                 # Weights cast under no_grad would stay cached without their gradient.
                 torch.clear_autocast_cache()
+
+    def hold_again(self) -> AbstractContextManager[Any]:
+        """The context for calls that the backward pass repeats. They leave the random stream where
+        it was."""
+        return nullcontext() if self.modules.is_open else self.hold(again=True)
 
     def _find_modules(self) -> None:
         if isinstance(self.f, nn.Module):
@@ -171,9 +176,7 @@ class EagerCell(Cell):
             refuse_written_arguments(self.name, self.args, before[len(state) :])
         after = _compat.collective_counts()
         self.modules.join([group for group in after if after[group] != collectives.get(group)])
-        if grad:
-            return result
-        return tree_map(lambda x: x.detach() if isinstance(x, torch.Tensor) else x, result)
+        return result if grad else detached(result)
 
     def _watch(self, wanted: bool) -> AbstractContextManager[Any]:
         if not wanted:

@@ -50,8 +50,12 @@ class CellProblem(Problem):
         self.final: Point | None = None
         """The evaluation at the solution, once it is made, without its graph."""
         self.expects_last = False
+        self.noted: list[Point] | None = None
+        """While this is a list, it collects the evaluations."""
+        self.shortcut: Callable[[Tensor], Point] | None = None
+        """If set, it evaluates only the rows that are still running."""
         self._tried: Tensor | None = None
-        self._builds_graph = torch.is_grad_enabled()
+        self.builds_graph = torch.is_grad_enabled()
         self._mark = object()
 
     @property
@@ -64,9 +68,15 @@ class CellProblem(Problem):
 
     def evaluate(self, z: Tensor, record: bool = False) -> Point:
         """With `record`, `z` is the solution, and running statistics move."""
+        point = self._evaluate(z, record)
+        if self.noted is not None:
+            self.noted.append(point)
+        return point
+
+    def _evaluate(self, z: Tensor, record: bool) -> Point:
         kept, self.kept = self.kept, None
         if self.start_size is not None:
-            self._tried = z
+            self._tried = z.detach()
         if kept is not None and kept.z is not z:
             kept = None  # its activations must go before the next ones are made
         if record:
@@ -75,8 +85,8 @@ class CellProblem(Problem):
             self.final = Point(z.detach(), point.r.detach(), point.norm, point.scale)
             return point
         if not self.expects_last or self.prepare is None:
-            return self.point_at(z)
-        with torch.set_grad_enabled(self._builds_graph):
+            return (self.shortcut or self.point_at)(z)
+        with torch.set_grad_enabled(self.builds_graph):
             point = self._in_full(self.prepare(z))
         self.kept, self.kept_at = point, z
         return Point(z, point.r.detach(), point.norm, point.scale, point.objective)
@@ -118,8 +128,8 @@ class CellProblem(Problem):
         """The first point. A batch that BatchNorm ties together becomes one problem."""
         if self.cell.couples_samples:
             self.merge()
-        # A warm start may be the solution, unless the first call takes a shortcut.
-        self._expect_last(not self.cell.first)
+        # The start may be the solution. A shortcut in the first call spoils only the Jacobian.
+        self._expect_last(not self.cell.first or self.prepare is Tensor.detach)
         z = self.layout.flatten(self.z0)
         point = self.evaluate(z if torch.is_grad_enabled() else z.detach())
         self._expect_last(False)

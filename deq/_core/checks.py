@@ -6,6 +6,7 @@ import difflib
 import math
 import numbers
 from collections.abc import Iterable
+from typing import Any
 
 
 def nearest(word: str, choices: Iterable[str]) -> str:
@@ -29,3 +30,15 @@ def check_number(name: str, value: object, *, zero: bool = False) -> None:
     if not math.isfinite(value) or float(value) < 0 or (value == 0 and not zero):
         wanted = "zero or positive" if zero else "positive"
         raise ValueError(f"{name} must be finite and {wanted}, got {value}")
+
+
+def step_range(name: str, steps: Any) -> tuple[int, int]:
+    """The least and the most steps, from one number or a pair."""
+    pair = tuple(steps) if isinstance(steps, (tuple, list)) else (steps, steps)
+    if len(pair) != 2:
+        raise ValueError(f"{name} must be a number or a pair (low, high), got {steps!r}")
+    check_int(name, pair[0], 0)
+    check_int(name, pair[1], 0)
+    if pair[0] > pair[1]:
+        raise ValueError(f"{name} must be (low, high) with low ≤ high, got {steps!r}")
+    return pair[0], pair[1]

@@ -5,7 +5,7 @@ from __future__ import annotations
 import copy
 import math
 from collections.abc import Callable, Iterator, Mapping, MutableMapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
@@ -47,6 +47,11 @@ def tree_map(fn: Callable[[Any], Any], tree: Any) -> Any:
         children = [tree_map(fn, child) for child in tree]
         return type(tree)(*children) if hasattr(tree, "_fields") else type(tree)(children)
     return fn(tree)
+
+
+def detached(tree: Any) -> Any:
+    """The same containers, with each tensor cut from its graph."""
+    return tree_map(lambda leaf: leaf.detach() if isinstance(leaf, Tensor) else leaf, tree)
 
 
 @dataclass(frozen=True)
@@ -144,6 +149,15 @@ class Layout:
         plain = first is state and first.dtype == self.dtype and not self._tree.channels_last
         self._shape = first.shape if plain else None
         self._is_matrix = plain and batched and first.ndim == 2
+
+    def resized(self, batch: int) -> Layout:
+        """The same layout for another number of samples."""
+        other = copy.copy(self)
+        other.batch = batch
+        other._tree = tree_map(lambda x: replace(x, shape=(batch, *x.shape[1:])), self._tree)
+        other._leaves = dict(walk(other._tree))
+        other._shape = None if self._shape is None else torch.Size((batch, *self._shape[1:]))
+        return other
 
     def flatten(self, state: Any, what: str = "the state") -> Tensor:
         """Return the matrix for `state`, which may share its memory."""

@@ -80,7 +80,7 @@ def attach(method: Backward, forward: ForwardSolve, z: Tensor) -> Tensor:
     problem = forward.problem
     if not method.needs_estimate:
         forward.take_state()  # to free it before the activations are made
-    value, r = method.graph(problem, z)
+    value, r = forward.build_graph(method.graph, z)
     if not r.requires_grad or not problem.needs_gradient(r):
         return value.detach()
     adjoint = Adjoint(method, system_of(method, forward, z, r))

@@ -49,7 +49,7 @@ def solve(method: Backward, forward: ForwardSolve) -> Tensor:
     problem, cell = forward.problem, forward.problem.cell
     assert isinstance(cell, TracedCell)
     z = forward.run(Tensor.detach)
-    value, r = method.graph(problem, z)
+    value, r = forward.build_graph(method.graph, z)
     if torch.compiler.is_exporting():  # an exported program keeps no backward rule
         return value
     estimate = forward.take_state() if method.needs_estimate else None

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from contextlib import nullcontext
-
 import torch
 from torch import Tensor
 from torch.utils.checkpoint import checkpoint
@@ -41,7 +39,7 @@ def recomputed_residual(problem: CellProblem, z: Tensor) -> Tensor:
     assert isinstance(cell, EagerCell)
 
     def held(z: Tensor) -> Tensor:
-        with nullcontext() if cell.modules.is_open else cell.hold(isolated=True):
+        with cell.hold_again():
             return residual(z)
 
     return checkpoint(held, z, use_reentrant=False, early_stop=False, preserve_rng_state=False)

@@ -73,7 +73,7 @@ class _FoldedProblem(CellProblem):
         self._start = _detached(self._fold(start))
         super().__init__(inner.cell, self._start.z, True, inner.outer_loss)
         vars(self).update(kind=inner.kind, _noise=inner._noise)
-        self._builds_graph = True
+        self.builds_graph = True
         if inner.start_size is not None:
             self.start_size = folding.fold(inner.start_size)
 
@@ -120,7 +120,7 @@ def solve(method: Backward, forward: ForwardSolve) -> Tensor:
         if inner.cell.has_statistics:
             inner.evaluate(z, record=True)
         return z
-    value, anchor = method.graph(inner, z)
+    value, anchor = forward.build_graph(method.graph, z)
     order = 1
     if method._is_exact:
         plain = torch.is_grad_enabled() and _compat.unwrap_all(anchor).requires_grad

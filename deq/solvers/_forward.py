@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 import torch
@@ -11,7 +12,9 @@ from torch import Tensor
 
 from deq._cell.call import EagerCell
 from deq._cell.problem import CellProblem
+from deq._cell.subset import can_drop_rows, evaluate_rows, running_rows
 from deq._core.host import any_of, can_peek, largest
+from deq._core.problem import Point
 from deq.solution import BackwardReport
 from deq.solvers._loop import Progress, Run, advance, iterate
 from deq.solvers._outcome import Outcome, coupled_rows, judge, report_failures, require_convergence
@@ -33,14 +36,19 @@ class ForwardSolve:
     jittered: bool = False
     """Whether the budget was drawn at random, and so may differ between ranks."""
     compile: Compiler | None = None
+    drop_converged: bool = False
     coupled: Tensor | None = None
     """The rows that were found to depend on others, if solving again was not possible."""
     finished: Run = None  # type: ignore[assignment]
     outcome: Outcome | None = None
+    evaluation: tuple[Tensor, Tensor] | None = None
+    """`z` and `r` of the last evaluation that the gradient passes through."""
 
     def unroll(self) -> Tensor:
         """Solve with gradients through every step."""
         z, _ = self._solve(unrolled=True)
+        best = self.finished.last.best
+        self.evaluation = None if best.r is None else (best.z, best.r)
         if self.problem.cell.has_statistics:
             with torch.no_grad():
                 self.problem.evaluate(z, record=True)
@@ -63,6 +71,19 @@ class ForwardSolve:
             return problem.kept.z
         problem.kept = None
         return z if prepare is None else prepare(z)
+
+    def build_graph(
+        self, graph: Callable[[CellProblem, Tensor], tuple[Tensor, Tensor]], z: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        """Call a backward method's `graph` at the solution, and note its last evaluation."""
+        noted: list[Point] = []
+        self.problem.noted = noted
+        try:
+            result = graph(self.problem, z)
+        finally:
+            self.problem.noted = None
+        self.evaluation = (noted[-1].z, noted[-1].r) if noted else None
+        return result
 
     def run_without_gradient(self) -> Tensor:
         """Solve, and move any running statistics."""
@@ -101,6 +122,8 @@ class ForwardSolve:
             # An unrolled solve that takes no step still has a gradient: zero.
             zero = 0 * points[0].r if unrolled else None
             step = advance if unrolled else self._step()
+            if self.drop_converged and step is advance and can_drop_rows(problem):
+                step = _advance_running_rows
             self.finished = run = iterate(self.solver, problem, points.pop(), self.iterates, step)
             z = run.z if zero is None else run.z + zero
             self._confirm(run)
@@ -154,3 +177,14 @@ class ForwardSolve:
             return compiled(solver, bare, progress)
 
         return step
+
+
+def _advance_running_rows(solver: Solver, problem: Any, progress: Progress) -> Progress:
+    """A step whose evaluations leave out samples that have stopped."""
+    rows = running_rows(problem, progress.active)
+    if rows is not None:
+        problem.shortcut = partial(evaluate_rows, problem, rows, progress.point)
+    try:
+        return advance(solver, problem, progress)
+    finally:
+        problem.shortcut = None

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from deq._core.host import bounds, largest, surely
 from deq._core.problem import Point, Problem
+from deq._core.rows import select
 from deq.solvers._pace import Pace, at_rounding_floor
 from deq.solvers.base import Solver
 
@@ -24,6 +25,8 @@ class Best(NamedTuple):
     z: Tensor
     residual: Tensor
     objective: Tensor | None
+    r: Tensor | None = None
+    """The residual itself. Only a solve that is being differentiated keeps it."""
 
 
 class Progress(NamedTuple):
@@ -98,14 +101,15 @@ def advance(solver: Solver, problem: Problem, before: Progress) -> Progress:
         excess = latest if surely(active) else torch.where(active, latest, excess)
     if (solver.stops_early or best.objective is not None) and not surely(active):
         better = better & active
+    r = None if best.r is None else select(better, point.r, best.r)
     if surely(better):
-        best = Best(point.z, residual, point.objective)
+        best = Best(point.z, residual, point.objective, r)
     else:
         objective = best.objective
         if objective is not None and point.objective is not None:
             objective = torch.where(better, point.objective, objective)
         z = torch.where(better.unsqueeze(1), point.z, best.z)
-        best = Best(z, torch.where(better, residual, best.residual), objective)
+        best = Best(z, torch.where(better, residual, best.residual), objective, r)
     if excess is not None:
         active = active & (excess > 1)
     elif tol and not bounds(residual)[0] > 2 * tol:
@@ -172,7 +176,7 @@ def _begin(solver: Solver, problem: Problem, point: Point) -> tuple[Progress, Te
         excess = _excess(point, solver.tolerance(point.z.dtype), solver.atol)
         excess = excess if surely(usable) else excess.where(usable, torch.nan)
         active = excess > 1
-    best = Best(point.z, residual, point.objective)
+    best = Best(point.z, residual, point.objective, point.r if torch.is_grad_enabled() else None)
     if problem._static:  # a step that is compiled for shared tensors would be compiled again
         best = Best(point.z.clone(), residual.clone(), None)
     return Progress(point, solver.init(problem, point), residual, best, active, excess), usable

@@ -207,7 +207,7 @@ def test_memory_is_freed_without_the_garbage_collector(pairing, monkeypatch):
     try:
         loss = square_loss(pairing.layer(f)(inputs()))
         loss.backward()
-        assert histories or isinstance(pairing.solver, deq.Picard)
+        assert histories or not pairing.solver.has_estimate
         assert not any(history() for history in histories)  # although the loss is still held
         del loss
         square_loss(pairing.layer(f)(inputs()))  # and without a backward pass
@@ -234,7 +234,8 @@ def test_live_activations_do_not_grow_with_the_steps(pairing):
         return max(*counts, sum(not output.expired() for output in outputs))
 
     few, many = most_alive(8), most_alive(32)
-    assert many > 3 * few if isinstance(pairing.backward, deq.Unrolled) else many == few <= 5
+    stores = pairing.backward.unrolls and not isinstance(pairing.solver, deq.Reversible)
+    assert many > 3 * few if stores else many == few <= 5
 
 
 @pytest.mark.slow

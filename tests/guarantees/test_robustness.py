@@ -223,7 +223,7 @@ def test_the_path_of_a_gpu_gives_the_same_results(pairing, tol):
     assert_close(masked, value_and_gradient(layer, x))
 
 
-@pairings()
+@pairings(lambda pairing: not isinstance(pairing.solver, deq.Reversible))
 def test_a_float32_solve_needs_no_float64(pairing):
     layer, x = pairing.layer(Contraction(dtype=torch.float32)), inputs(dtype=torch.float32)
     with Spy() as spy:

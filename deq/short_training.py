@@ -1,0 +1,105 @@
+"""Training with few evaluations: the losses that keep the model an equilibrium, and a schedule."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+
+import torch
+from torch import Tensor
+
+from deq._core.checks import check_number, step_range
+from deq._core.state import Layout
+from deq.solution import Solution
+
+
+def residual_loss(solution: Solution) -> Tensor:
+    """The batch mean of `‖f(z) − z‖² / ‖f(z)‖²`, from the solve's last differentiable evaluation.
+
+    Added to the loss, it makes a model converge within the few steps that it is trained with. It
+    costs no call of the cell. With `Phantom` and `Unrolled` its gradient also passes through the
+    steps that led to `z`, which works best. The other methods hold `z` constant.
+
+    Examples:
+        >>> import deq, torch
+        >>> backward = deq.Phantom(steps=2, damping=1.0)
+        >>> layer = deq.DEQ(lambda z, x: z / 2 + x, deq.Picard(), backward, train_steps=0)
+        >>> deq.residual_loss(layer.solve(torch.ones(1)))  # z = 1, and f(z) = 1.5
+        tensor(0.1111)
+    """
+    _check(solution, "residual_loss")
+    if (evaluation := solution._for_losses.evaluation) is None:
+        return _mean(solution.residual.square())
+    z, r = evaluation
+    return _relative_square(r, z + r)
+
+
+def start_loss(solution: Solution) -> Tensor:
+    """The batch mean of `‖z0 − z‖² / ‖z‖²`, for the `z0` that the layer's `start` predicted.
+
+    The solution `z` is held constant, so this trains the start alone.
+
+    Examples:
+        >>> import deq, torch
+        >>> layer = deq.DEQ(lambda z, x: z / 2 + x, start=lambda x: x)
+        >>> deq.start_loss(layer.solve(torch.ones(1)))
+        tensor(0.2500)
+    """
+    _check(solution, "start_loss")
+    if (start := solution._for_losses.start) is None:
+        raise ValueError(
+            "this solve did not begin at a learned start; give the layer start=, and pass no z0"
+        )
+    layout = Layout(start, batched=solution.residual.ndim > 0)
+    z = layout.flatten(solution.value).detach()
+    return _relative_square(layout.flatten(start) - z, z)
+
+
+def _check(solution: Solution, name: str) -> None:
+    if not isinstance(solution, Solution):
+        found = type(solution).__name__
+        raise TypeError(f"{name} takes the Solution from layer.solve(...), got {found}")
+    if solution._for_losses.kind != "fixed_point":
+        raise ValueError(f"{name} is for fixed points, not for {solution._for_losses.kind}")
+
+
+def _relative_square(difference: Tensor, reference: Tensor) -> Tensor:
+    scale = reference.square().sum(1)
+    return _mean(difference.square().sum(1) / torch.where(scale > 0, scale, 1))
+
+
+def _mean(values: Tensor) -> Tensor:
+    return values.sum() / max(values.numel(), 1)
+
+
+class BudgetSchedule:
+    """The `train_steps` of a layer, as training goes on.
+
+    Args:
+        stages: For each share of the run, from 0 on, the steps that hold from then: one number,
+            or a range `(low, high)`.
+
+    Examples:
+        >>> import deq
+        >>> schedule = deq.BudgetSchedule({0.0: (0, 1), 0.8: (1, 4)})
+        >>> schedule(0.5), schedule(0.9)
+        ((0, 1), (1, 4))
+    """
+
+    def __init__(self, stages: Mapping[float, int | tuple[int, int]]) -> None:
+        for share in stages:
+            check_number("each share of the run", share, zero=True)
+        if 0 not in stages or max(stages) > 1:
+            raise ValueError(
+                f"the stages must begin at share 0 and by share 1, got {sorted(stages)}"
+            )
+        self.stages = {
+            share: step_range("each stage's steps", stages[share]) for share in sorted(stages)
+        }
+
+    def __call__(self, progress: float) -> tuple[int, int]:
+        """The range of steps once this share of the run is done."""
+        check_number("progress", progress, zero=True)
+        return self.stages[max(share for share in self.stages if share <= progress)]
+
+    def __repr__(self) -> str:
+        return f"BudgetSchedule({self.stages})"

@@ -1,0 +1,152 @@
+"""The backward pass of the reversible solver, which rebuilds the iterates.
+
+Number the iterates `u₀ = z0, u₁ = y₁, u₂ = z₁, …`, with `u₋₁ = z0`. Then
+`uᵢ₊₁ = (1 − β) uᵢ₋₁ + β f(uᵢ)`, which can be solved for `uᵢ₋₁`. Each evaluation is an activation
+checkpoint that doesn't even keep its input. Autograd asks for them from the last to the first, and
+repeating one gives just the `f(uᵢ)` that the next input needs.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.utils.checkpoint import checkpoint
+
+from deq import _compat
+from deq._cell.call import EagerCell
+from deq._cell.modes import full_precision, own_graph
+from deq._cell.problem import CellProblem
+from deq._core.host import any_of, can_peek, warn, when_true
+from deq._core.problem import Point, Problem
+from deq._core.rows import norm
+from deq.solvers.base import Solver
+
+_ADVICE = "Take fewer steps, or lower beta"
+_DRIFTED = f"the reversible solver's rebuilt iterates drifted, so the gradient is wrong. {_ADVICE}"
+_REPLAYED = (
+    "the reversible solver's rebuilt iterates drifted, and were computed again from the start. "
+    f"The gradient is right, but slow. {_ADVICE}"
+)
+
+
+def mix(old: Tensor, at: Tensor, r: Tensor, share: Tensor) -> Tensor:
+    """`(1 − share) old + share f`, where `f = at + r`. It saves nothing large for backward."""
+    return old + share * torch.where(share > 0, at.to(old.dtype) + r - old, 0)
+
+
+def _unmix(new: Tensor, at: Tensor, r: Tensor, share: Tensor) -> Tensor:
+    return torch.where(share > 0, (new - share * (at.to(new.dtype) + r)) / (1 - share), new)
+
+
+class _Place(NamedTuple):
+    """The iterate `u[index]`, and the one after it. The last iterate has the one before."""
+
+    index: int  # type: ignore[assignment]
+    u: Tensor
+    other: Tensor
+
+
+class Reversal:
+    """Holds the first iterate, the last two, and a checksum of each that shows any drift."""
+
+    def __init__(self, problem: CellProblem, start: Tensor, waits: bool) -> None:
+        assert isinstance(problem.cell, EagerCell)
+        self._problem, self._cell, self._waits = problem, problem.cell, waits
+        self._dtype = problem.layout.dtype
+        rounding = torch.finfo(self._cell.autocast or self._dtype).eps
+        self._noise = max(rounding, problem.layout.rounding)
+        self._tolerance = 1e-10 if self._noise < 1e-10 else max(self._noise, 1e-4)
+        self._shares: list[Tensor] = []
+        self._start = start.detach()
+        # Dense and uneven, so that no error is likely to be orthogonal to it.
+        self._probe = torch.ones_like(self._start[:1]).cumsum(1).square().sin()
+        self._checksums = [self._checksum(self._start)]
+        self._count = self._replayed = 0
+        self._input: Tensor | None = None
+
+    @classmethod
+    def of(cls, problem: Problem, start: Tensor, solver: Solver) -> Reversal | None:
+        """`None` if the steps aren't differentiated, or by a tracer, which keeps them all."""
+        eager = isinstance(problem, CellProblem) and isinstance(problem.cell, EagerCell)
+        if not eager or not torch.is_grad_enabled() or _compat.in_transform():
+            return None
+        assert isinstance(problem, CellProblem)
+        return cls(problem, start, solver.stops_early or can_peek(start))
+
+    def record(self, y: Tensor, z: Tensor, shares: Tensor) -> None:
+        """Note a step's results, and the `β` that each sample took in each half."""
+        self._shares += shares.unbind()
+        self._checksums += [self._checksum(y.detach()), self._checksum(z.detach())]
+        self._end = self._at = _Place(self._count, z.detach(), y.detach())
+
+    def evaluate(self, u: Tensor) -> Point:
+        """Evaluate at the next iterate, and keep nothing of it."""
+        self._count += 1
+        index, tracked = self._count, u.requires_grad
+
+        def function() -> Point:
+            if self._input is not None and index == self._count:
+                return self._problem.evaluate(self._input)
+            return self._repeat(index, tracked)
+
+        self._input = u
+        try:
+            return checkpoint(
+                function, use_reentrant=False, early_stop=False, preserve_rng_state=False
+            )
+        finally:
+            self._input = None
+
+    def _repeat(self, index: int, tracked: bool) -> Point:
+        """The evaluation at `u[index]`, with its graph."""
+        if self._at.index < index:  # another backward pass has begun
+            self._at, self._replayed = self._end, 0
+        while self._at.index > index:
+            self._step_back(self._residual(self._at.u))
+        with self._cell.hold_again(), full_precision(self._start.device):
+            point = self._problem.point_at(self._at.u.to(self._dtype).detach().requires_grad_(tracked))
+        self._step_back(point.r.detach())
+        return point
+
+    @torch.no_grad()
+    def _residual(self, u: Tensor) -> Tensor:
+        with self._cell.hold_again(), full_precision(u.device), own_graph():
+            return self._problem.point_at(u.to(self._dtype)).r
+
+    def _step_back(self, r: Tensor) -> None:
+        """Go to the iterate before, given the residual at the present one."""
+        index, u, other = self._at
+        if index < self._count:  # at the end, `other` is already the iterate before
+            other = _unmix(other, u.to(self._dtype), r, self._shares[index])
+        self._at = _Place(index - 1, other, u)
+        drifted = self._differs(self._at, self._tolerance)
+        if not self._waits:
+            when_true(drifted, lambda: warn(_DRIFTED), wait=False)
+        elif any_of([drifted], u.device, self._problem._groups)[0]:
+            self._replay(index - 1)
+
+    def _replay(self, index: int) -> None:
+        """Go to `u[index]` from the start, which doesn't amplify errors."""
+        u = after = self._start
+        for i in range(index + 1):
+            u, after = after, mix(u, after.to(self._dtype), self._residual(after), self._shares[i])
+        changed = self._differs(_Place(index + 1, after, u), max(8 * self._noise, 1e-3))
+        if any_of([changed], u.device, self._problem._groups)[0]:
+            raise RuntimeError(
+                "with Reversible and Unrolled, the cell must be the same function in the backward "
+                "pass, but its weights, its mode or a variable that it closes over has changed"
+            )
+        self._at, self._replayed = _Place(index, u, after), self._replayed + index + 1
+        if self._replayed > self._count:
+            warn(_REPLAYED)
+
+    def _checksum(self, u: Tensor) -> tuple[Tensor, Tensor]:
+        return (u * self._probe).sum(1), norm(u)
+
+    def _differs(self, place: _Place, tolerance: float) -> Tensor:
+        """The samples whose iterate is not what it was in the forward pass."""
+        checksum, size = self._checksums[place.index]
+        error = (self._checksum(place.u)[0] - checksum).abs()
+        return checksum.isfinite() & ~(error <= tolerance * (size + self._checksums[-1][1]))
