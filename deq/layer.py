@@ -22,6 +22,7 @@ from deq._core.state import detached, tree_map
 from deq._request import Request, check_pairing, solve
 from deq.backward.base import Backward
 from deq.backward.implicit import Implicit
+from deq.backward.phantom import Phantom
 from deq.options import short_repr
 from deq.solution import Solution
 from deq.solvers.base import Solver
@@ -38,7 +39,8 @@ class DEQ(nn.Module):
         solver: How to find the fixed point. Default: `Broyden()`.
         backward: How to differentiate it. Default: `Implicit()`.
         batched: Whether axis 0 of the state indexes independent problems.
-        strict: Raise `ConvergenceError` unless every sample converges.
+        strict: Raise `ConvergenceError` unless every sample converges. It doesn't apply to a
+            solve that `train_steps` cuts short.
         outer_loss: For a solver with `opa_every`, unless it is given with each call.
         eval_steps: The step budget in eval mode. Default: the solver's.
         jitter: In training mode, move the budget by a random number of steps, up to this many
@@ -94,7 +96,8 @@ class DEQ(nn.Module):
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         # Older pickles lack these.
-        added = {"_solution_hooks": OrderedDict(), "train_steps": None, "drop_converged": False}
+        added: dict[str, Any] = {"train_steps": None, "drop_converged": False}
+        added["_solution_hooks"] = OrderedDict()
         if "start" not in state["_modules"]:
             added["start"] = None
         super().__setstate__(added | state)
@@ -140,6 +143,7 @@ class DEQ(nn.Module):
         own = {"z0": z0, "outer_loss": outer_loss, "strict": strict, "first": first}
         own["iterates"] = iterates if len(iterates) else None
         self._warn_of_shadowed([name for name in own if own[name] is not None], 2 + len(args))
+        short = self.training and self.train_steps is not None
         predicted = z0 is None and self.start is not None
         if z0 is None:
             z0 = self._own_start((x, *args), kwargs, detach=not self.backward.unrolls)
@@ -152,11 +156,11 @@ class DEQ(nn.Module):
             self.backward,
             batched=self.batched,
             outer_loss=self.outer_loss if outer_loss is None else outer_loss,
-            strict=self.strict if strict is None else strict,
+            strict=(self.strict and not short) if strict is None else strict,
             iterates=iterates,
             keywords=kwargs,
             first=first,
-            jittered=self.training and (self.jitter > 0 or self.train_steps is not None),
+            jittered=short or (self.training and self.jitter > 0),
             drop_converged=self.drop_converged,
             predicted=predicted,
         )
@@ -252,6 +256,14 @@ class DEQ(nn.Module):
         if self.training and (bounds := self._training_range()) is not None:
             low, high = bounds
             steps = low if low == high else int(torch.randint(low, high + 1, (), device="cpu"))
+            if isinstance(self.backward, Phantom):
+                # Without gradients it takes no steps of its own, so the solver takes them.
+                steps += 0 if torch.is_grad_enabled() else self.backward.steps
+            elif not low:
+                raise ValueError(
+                    "with train_steps of 0 the layer would return its start; begin the range at "
+                    "1, or use backward=Phantom(), which adds steps of its own"
+                )
             # With no tolerance and no best iterate, the last evaluation is never made again.
             exactly: dict[str, Any] = {"tol": 0, "atol": 0, "keep_best": False}
             return dataclasses.replace(self.solver, max_steps=steps, **exactly)

@@ -86,6 +86,8 @@ class BudgetSchedule:
     """
 
     def __init__(self, stages: Mapping[float, int | tuple[int, int]]) -> None:
+        if not isinstance(stages, Mapping):
+            raise TypeError(f"stages must be a mapping such as {{0.0: (0, 1)}}, got {stages!r}")
         for share in stages:
             check_number("each share of the run", share, zero=True)
         if 0 not in stages or max(stages) > 1:

@@ -99,7 +99,7 @@ class Solution:
     iterates: tuple[Any, ...] = field(default=(), repr=False)
     report: BackwardReport = field(default_factory=BackwardReport, repr=False)
     status: Tensor = None  # type: ignore[assignment]
-    _for_losses: ForLosses = field(default=ForLosses(), repr=False, kw_only=True)  # noqa: RUF009
+    _for_losses: ForLosses = field(default=ForLosses(), repr=False, kw_only=True)
 
     def __post_init__(self) -> None:
         if self.status is None:  # a Solution that other code has made

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
+from types import MethodType
 from typing import Any
 
 import torch
@@ -127,6 +128,11 @@ class EagerCell(Cell):
             self.modules.add(self.f)
         elif _compat.is_compiled(self.f):
             self.modules.compiled = True
+        for given in (self.f, *self.args, *self.keywords.values()):
+            # Calling forward directly runs no hook, so watching would miss the module.
+            owner = given.__self__ if isinstance(given, MethodType) else None
+            if isinstance(owner, nn.Module) and given == owner.forward:
+                self.modules.add(owner)
         if self.modules.compiled:
             for module in discovery.reachable((self.f, self.args, self.keywords)):
                 self.modules.add(module)

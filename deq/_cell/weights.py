@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
-from contextlib import ExitStack
+from collections.abc import Callable
+from contextlib import AbstractContextManager, ExitStack, nullcontext
+from functools import partial
 from typing import Any
 
 from torch import Tensor, nn
@@ -10,7 +12,8 @@ from torch.nn.utils.parametrize import ParametrizationList
 from torch.nn.utils.spectral_norm import SpectralNorm
 from torch.nn.utils.weight_norm import WeightNorm
 
-from deq._compat import forward_pre_hooks
+from deq._cell.modes import own_graph
+from deq._compat import forward_pre_hooks, is_checkpointing
 
 
 class _HeldWeight(ParametrizationList):
@@ -26,6 +29,16 @@ class _HeldWeight(ParametrizationList):
 
 def _no_hook(*_: Any) -> None:
     pass
+
+
+def _outside_checkpoint() -> AbstractContextManager[Any]:
+    """A checkpoint within the cell won't compute a held weight again, so it mustn't see it made."""
+    return own_graph() if is_checkpointing() else nullcontext()
+
+
+def _compute(function: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
+    with _outside_checkpoint():
+        return function(*args, **kwargs)
 
 
 def computes_weight(module: nn.Module) -> bool:
@@ -46,15 +59,19 @@ class Weights:
         compute them itself."""
         if type(module) is ParametrizationList:
             if running:
+                computing = undo.enter_context(ExitStack())
+                computing.enter_context(_outside_checkpoint())
 
                 def capture(module: nn.Module, _: Any, weight: Tensor) -> None:
+                    computing.close()
                     handle.remove()
                     self._replace(module, weight, undo)
 
                 handle = undo.enter_context(module.register_forward_hook(capture))
             else:
                 known = self._known.get((module, ""))
-                self._replace(module, module() if known is None else known, undo)
+                with _outside_checkpoint():
+                    self._replace(module, module() if known is None else known, undo)
         # The older weight and spectral norm set an attribute from a hook.
         hooks = forward_pre_hooks(module)
         for key, hook in list(hooks.items()):
@@ -65,8 +82,11 @@ class Weights:
             hooks[key] = _no_hook
             if (module, hook.name) in self._known:
                 setattr(module, hook.name, self._known[module, hook.name])
-            elif not running:
-                hook(module, ())
+            elif running:
+                vars(hook)["compute_weight"] = partial(_compute, hook.compute_weight)
+                undo.callback(vars(hook).pop, "compute_weight")
+            else:
+                _compute(hook, module, ())
 
     def _replace(self, module: nn.Module, weight: Tensor, undo: ExitStack) -> None:
         vars(module)["held"] = self._known[module, ""] = weight

@@ -36,6 +36,14 @@ def can_peek(tensor: Tensor) -> bool:
     return type(tensor) is Tensor and tensor.is_cpu and not _compat.is_intercepted()
 
 
+def can_read(tensor: Tensor) -> bool:
+    """Whether `any_of` and `largest` need no wait for `tensor`. They see through `torch.func`."""
+    if torch.compiler.is_compiling() or not _compat.in_torch_func():
+        return can_peek(tensor)
+    with _compat.outside_transforms():
+        return can_peek(_compat.unwrap_all(tensor))
+
+
 def surely(mask: Tensor) -> bool:
     """Whether `mask`, of one axis, can be seen for free to hold everywhere.
 
@@ -100,7 +108,7 @@ def when_true(flags: Tensor, action: Callable[[], None], wait: bool) -> None:
     a later call acts on it. Traced code has no answer, and does nothing."""
     if torch.compiler.is_compiling() or is_capturing(flags.device):
         return
-    if wait or can_peek(_compat.unwrap_all(flags)):
+    if wait or can_read(flags):
         if any_of([flags], flags.device)[0]:
             action()
     elif flags.is_cuda and type(flags) is Tensor and not _compat.in_torch_func():

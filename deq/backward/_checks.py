@@ -46,8 +46,8 @@ def solve_and_check(
     if torch.compiler.is_compiling():  # one graph can neither solve again nor warn
         u = solve(v, system)
         if problem.layout.batched:
-            first = torch.arange(v.shape[0], device=v.device) == 0
-            assert_on_device(~_interact(system, u, first).any(), COUPLED)
+            worst = torch.arange(v.shape[0], device=v.device) == _errors(u, v, system).argmax()
+            assert_on_device(~_interact(system, u, worst).any(), COUPLED)
         return u
     lenient, groups = copy.copy(system), problem._groups
     lenient.strict = False
@@ -70,7 +70,7 @@ def solve_and_check(
             when_true(coupled, partial(warn, COUPLED), wait=False)
             failed = failed & ~coupled
         elif _confirmed(suspect, system, u, errors):
-            u = solve(v.reshape(1, -1), lenient._merged()).view_as(v)
+            u = solve(v.reshape(1, -1), lenient._merged(len(v))).view_as(v)
             assert report.converged is not None
             if problem.layout.batched:
                 report.residual = report.residual.expand(len(v))

@@ -111,9 +111,8 @@ class AdjointSystem:
             other.estimate = _Products(estimate.apply_transposed, estimate.apply)
         return other
 
-    def _merged(self) -> AdjointSystem:
-        """The same system with all its rows, on all ranks, as one problem."""
-        rows = len(self.z)
+    def _merged(self, rows: int) -> AdjointSystem:
+        """The same system with all its `rows`, on all ranks, as one problem."""
         other = self._mapped(lambda product: lambda v: product(v.reshape(rows, -1)).reshape(1, -1))
         other._is_merged = True
         return other
@@ -134,8 +133,10 @@ class AdjointSystem:
         converged = run.converged
         if run.floored is not None and solver.tol is None:
             converged = converged | run.floored
-        self.report.residual = self.problem.per_sample(run.last.best.residual)
-        self.report.converged = self.problem.per_sample(converged)
+        figures = [run.last.best.residual, converged]
+        if len(converged) == self.problem.layout.batch:  # not so for a stack of gradients
+            figures = [self.problem.per_sample(figure) for figure in figures]
+        self.report.residual, self.report.converged = figures
 
     def _require_convergence(self, solver: Solver) -> None:
         if not (self.strict and solver.stops_early):

@@ -13,14 +13,26 @@ from torch import Tensor
 from deq._cell.call import EagerCell
 from deq._cell.problem import CellProblem
 from deq._cell.subset import can_drop_rows, evaluate_rows, running_rows
-from deq._core.host import any_of, can_peek, largest
+from deq._core.host import any_of, can_read, largest, warn, when_true
 from deq._core.problem import Point
+from deq._core.state import tensors
 from deq.solution import BackwardReport
+from deq.solvers._coupling import changed_rows, coupled_rows, mixed_rows
 from deq.solvers._loop import Progress, Run, advance, iterate
-from deq.solvers._outcome import Outcome, coupled_rows, judge, report_failures, require_convergence
+from deq.solvers._outcome import Outcome, judge, report_failures, require_convergence
 from deq.solvers.base import Solver
 
 Compiler = Callable[[Callable[..., Any]], Callable[..., Any]]
+
+_NOT_DROPPABLE = (
+    "with drop_converged=True, a sample's result changed with the rest of the batch, so the solve "
+    "was made again in full. Either the samples depend on each other (pass batched=False), or an "
+    "input that they share has the batch's size on axis 0 (make it an attribute of the cell)"
+)
+_NO_STEP = (
+    "a sample began at its solution and took no step, so Unrolled gives it a gradient of zero; "
+    "use Implicit(), or Picard(tol=0)"
+)
 
 
 @dataclasses.dataclass(eq=False)
@@ -52,7 +64,16 @@ class ForwardSolve:
         if self.problem.cell.has_statistics:
             with torch.no_grad():
                 self.problem.evaluate(z, record=True)
-        return z if self.problem.needs_gradient(z) else z.detach()
+        if not self.problem.needs_gradient(z):
+            return z.detach()
+        run = self.finished
+        if self.solver.stops_early and self.solver.max_steps and not self._start_has_gradient():
+            idle = run.usable & ~run.stepped[0] if run.stepped else run.usable
+            when_true(idle, partial(warn, _NO_STEP), wait=False)
+        return z
+
+    def _start_has_gradient(self) -> bool:
+        return any(leaf.requires_grad for leaf in tensors(self.problem.z0))
 
     def run(self, prepare: Callable[[Tensor], Tensor] | None) -> Tensor:
         """Solve without gradients, and return `prepare(z)` for the solution `z`.
@@ -128,8 +149,11 @@ class ForwardSolve:
             z = run.z if zero is None else run.z + zero
             self._confirm(run)
             self.coupled = coupled_rows(run, self.solver) if problem.layout.batched else None
-            coupled, reusable = self._look_back(z)
-            if not coupled or not problem.merge():
+            coupled, reusable = self._look_back(z, unrolled)
+            if coupled and step is _advance_running_rows:
+                warn(_NOT_DROPPABLE)
+                self.drop_converged = False
+            elif not coupled or not problem.merge():
                 return z, reusable
 
     def _confirm(self, run: Run) -> None:
@@ -144,19 +168,28 @@ class ForwardSolve:
         if any_of([rested], rested.device, problem._groups)[0]:
             run.unconfirmed = rested & problem.unconfirmed(run.last.point, tol)
 
-    def _look_back(self, z: Tensor) -> tuple[bool, bool]:
+    def _look_back(self, z: Tensor, unrolled: bool) -> tuple[bool, bool]:
         """Whether rows depend on each other, and whether the kept evaluation is at `z`."""
         problem, solver = self.problem, self.solver
         kept, groups = problem.kept, problem._groups
         waits = solver.stops_early and not torch.compiler.is_compiling()
-        if not waits and (groups or not can_peek(z)):
+        if not waits and (groups or not can_read(z)):
             # Without looking, the last iterate is known to be the result only if it must be.
             plain = solver._compiles and not getattr(solver, "line_search", False)
             certain = plain and not solver.keep_best and not solver.stops_early
             return False, certain and solver.max_steps > 0
         moved = None if kept is None or problem.kept_at is z else kept.z != z
-        coupled, elsewhere = any_of([self.coupled, moved], z.device, groups)
-        return coupled, not elsewhere
+        # Whoever lets samples be dropped has said that they are independent.
+        mixed = None if self.drop_converged else mixed_rows(self.finished, problem, unrolled)
+        coupled, elsewhere, doubtful = any_of([self.coupled, moved, mixed], z.device, groups)
+        if coupled or not doubtful:
+            return coupled, not elsewhere
+        # The result holds rows from different steps. If they are tied, that changes the residuals.
+        problem._expect_last(True)
+        with torch.no_grad():
+            again = problem.evaluate(z.detach())
+        problem._expect_last(False)
+        return any_of([changed_rows(self.finished, problem, again)], z.device, groups)[0], True
 
     def _step(self) -> Callable[[Solver, Any, Progress], Progress]:
         """The loop's step, compiled together with the cell if the caller is being compiled."""

@@ -80,6 +80,8 @@ def advance(solver: Solver, problem: Problem, before: Progress) -> Progress:
     point, state = solver.step(problem, before.point, before.state, active)
     residual = problem.reported(point)
     better = residual < best.residual if solver.keep_best else point.norm < torch.inf
+    if best.r is not None and solver.keep_best:
+        better = residual <= best.residual  # of equal iterates, the later has the better gradient
     doubts = None
     if best.objective is not None and point.objective is not None:
         # A small gradient isn't enough for a minimum: it may mark a maximum or a plateau.

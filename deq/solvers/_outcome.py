@@ -65,26 +65,6 @@ class Outcome(NamedTuple):
         return Outcome(status, converged, residual, steps, trace, {}, iterates)
 
 
-def coupled_rows(run: Run, solver: Solver) -> Tensor | None:
-    """The rows whose residual rose while they stood still, which only other rows can cause."""
-    last = run.last
-    if not run.stepped:
-        return None
-    eps = torch.finfo(run.norms[0].dtype).eps
-    if not solver.stops_early:  # nothing stops, but a row that starts solved has no reason to move
-        if bounds(run.norms[0])[0] > 8 * eps * bounds(run.scales[0])[1]:
-            return None
-        rose = torch.stack(run.norms) > eps**0.5 * torch.stack(run.scales)
-        return (run.norms[0] <= 8 * eps * run.scales[0]) & rose.any(dim=0)
-    if surely(run.stepped[-1]):
-        return None
-    still = ~run.stepped[-1] & run.converged & (last.point.z == last.best.z).all(dim=1)
-    rose = (last.residual > 4 * last.best.residual) & (
-        last.point.norm > 64 * eps * last.point.scale
-    )
-    return still & rose
-
-
 def judge(run: Run, solver: Solver, problem: CellProblem, coupled: Tensor | None) -> Outcome:
     """Say why each row stopped."""
     last, converged = run.last, run.converged
@@ -146,7 +126,11 @@ def _ran_off(run: Run) -> Tensor | None:
     size = norm(run.last.best.z.detach())
     if bounds(size)[1] <= _RUNAWAY * bounds(run.scales[0])[0]:
         return None
-    near = size <= _RUNAWAY * (run.scales[0] + run.norms[0])
+    near = size <= _RUNAWAY * run.scales[0].maximum(run.norms[0])
+    if len(run.stepped) < _FAIR_BUDGET:
+        # From a tiny input, a bounded cell also grows fast at first.
+        small = size <= _RUNAWAY * run.last.best.z.shape[1] ** 0.5
+        near = near | (small & ~run.converged)
     if surely(near):
         return None
     norms, scales = torch.stack(run.norms), torch.stack(run.scales)
@@ -159,6 +143,8 @@ def _ran_off(run: Run) -> Tensor | None:
 def report_failures(outcome: Outcome, problem: CellProblem, wait: bool) -> None:
     """Warn of the most telling failure, if there is one."""
     failures = outcome.failures
+    if torch.compiler.is_compiling() and COUPLED in failures:
+        assert_on_device(~failures[COUPLED].any(), COUPLED)  # one graph can't warn
     if torch.compiler.is_compiling() or not failures:
         return
     given = tensors((problem.z0, problem.cell.args, problem.cell.keywords))

@@ -8,6 +8,8 @@ repeating one gives just the `f(uᵢ)` that the next input needs.
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import NamedTuple
 
 import torch
@@ -18,11 +20,14 @@ from deq import _compat
 from deq._cell.call import EagerCell
 from deq._cell.modes import full_precision, own_graph
 from deq._cell.problem import CellProblem
+from deq._cell.snapshot import Snapshot
 from deq._core.host import any_of, can_peek, warn, when_true
 from deq._core.problem import Point, Problem
 from deq._core.rows import norm
 from deq.solvers.base import Solver
 
+_FEW_EVALUATIONS = 12
+"""A repair that takes no more than this is not worth a warning."""
 _ADVICE = "Take fewer steps, or lower beta"
 _DRIFTED = f"the reversible solver's rebuilt iterates drifted, so the gradient is wrong. {_ADVICE}"
 _REPLAYED = (
@@ -54,7 +59,7 @@ class Reversal:
     def __init__(self, problem: CellProblem, start: Tensor, waits: bool) -> None:
         assert isinstance(problem.cell, EagerCell)
         self._problem, self._cell, self._waits = problem, problem.cell, waits
-        self._dtype = problem.layout.dtype
+        self._dtype, self._weights = problem.layout.dtype, Snapshot(problem.cell)
         rounding = torch.finfo(self._cell.autocast or self._dtype).eps
         self._noise = max(rounding, problem.layout.rounding)
         self._tolerance = 1e-10 if self._noise < 1e-10 else max(self._noise, 1e-4)
@@ -105,14 +110,20 @@ class Reversal:
             self._at, self._replayed = self._end, 0
         while self._at.index > index:
             self._step_back(self._residual(self._at.u))
-        with self._cell.hold_again(), full_precision(self._start.device):
-            point = self._problem.point_at(self._at.u.to(self._dtype).detach().requires_grad_(tracked))
+        u = self._at.u.to(self._dtype).detach().requires_grad_(tracked)
+        with self._as_in_the_solve():
+            point = self._problem.point_at(u)
         self._step_back(point.r.detach())
         return point
 
+    @contextmanager
+    def _as_in_the_solve(self) -> Iterator[None]:
+        with self._weights.restored(), self._cell.hold_again(), full_precision(self._start.device):
+            yield
+
     @torch.no_grad()
     def _residual(self, u: Tensor) -> Tensor:
-        with self._cell.hold_again(), full_precision(u.device), own_graph():
+        with self._as_in_the_solve(), own_graph():
             return self._problem.point_at(u.to(self._dtype)).r
 
     def _step_back(self, r: Tensor) -> None:
@@ -132,14 +143,14 @@ class Reversal:
         u = after = self._start
         for i in range(index + 1):
             u, after = after, mix(u, after.to(self._dtype), self._residual(after), self._shares[i])
-        changed = self._differs(_Place(index + 1, after, u), max(8 * self._noise, 1e-3))
+        changed = self._differs(_Place(index + 1, after, u), 2 * self._tolerance)
         if any_of([changed], u.device, self._problem._groups)[0]:
             raise RuntimeError(
                 "with Reversible and Unrolled, the cell must be the same function in the backward "
-                "pass, but its weights, its mode or a variable that it closes over has changed"
+                "pass, but its mode, a buffer or a variable that it closes over has changed"
             )
         self._at, self._replayed = _Place(index, u, after), self._replayed + index + 1
-        if self._replayed > self._count:
+        if self._replayed > _FEW_EVALUATIONS:
             warn(_REPLAYED)
 
     def _checksum(self, u: Tensor) -> tuple[Tensor, Tensor]:

@@ -6,7 +6,15 @@ from torch import nn
 from torch.testing import assert_close
 
 import deq
-from tests.problems import DOUBLE, each_solver, inputs, iterated, pairings, relative_error
+from tests.problems import (
+    DOUBLE,
+    Contraction,
+    each_solver,
+    inputs,
+    iterated,
+    pairings,
+    relative_error,
+)
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 RING = (torch.eye(12).roll(1, 0) + torch.eye(12).roll(-1, 0)).double() / 2
@@ -77,7 +85,7 @@ def test_second_derivatives_and_transforms():
 
 
 def test_where_solving_again_would_need_a_wait_the_user_is_told(monkeypatch):
-    monkeypatch.setattr("deq.solvers._forward.can_peek", lambda _: False)
+    monkeypatch.setattr("deq.solvers._forward.can_read", lambda _: False)
     monkeypatch.setattr("deq.backward._checks.can_peek", lambda _: False)
     layer = deq.DEQ(propagate, deq.Picard(max_steps=80, tol=0))
     with pytest.warns(RuntimeWarning, match="batched=False"):
@@ -85,3 +93,60 @@ def test_where_solving_again_would_need_a_wait_the_user_is_told(monkeypatch):
     z = layer(inputs(12, 2))
     with pytest.warns(RuntimeWarning, match="batched=False"):
         z[0].sum().backward()
+
+
+def graph_cell(nodes=40):
+    links = (torch.rand(nodes, nodes) < 0.06).float()
+    links = ((links + links.T + torch.eye(nodes)) > 0).float()
+    weights = links.sum(1).rsqrt()
+    matrix = 0.9 * weights[:, None] * links * weights
+    return lambda z, x: matrix @ z + x, torch.eye(nodes) - matrix
+
+
+@pytest.mark.parametrize("solver", [deq.Broyden(), deq.Broyden(max_steps=18), deq.Anderson()])
+@pytest.mark.parametrize("grad", [False, True])
+def test_a_graph_on_which_no_node_converges_alone(solver, grad):
+    (cell, system), x = graph_cell(), inputs(40, 16, torch.float32)
+    with torch.set_grad_enabled(grad):
+        z = deq.DEQ(cell, solver)(x)
+    assert relative_error(z, torch.linalg.solve(system, x)) < 1e-3
+
+
+@pytest.mark.parametrize("solver", [deq.Broyden(), deq.Anderson()])
+def test_unrolling_a_cell_that_subtracts_the_batch_mean(solver):
+    weight, x = Contraction(rate=0.9).weight, inputs(8)
+
+    def f(z, x):
+        return torch.tanh((z - z.mean(0)) @ weight + x)
+
+    solutions = deq.DEQ(f, solver, deq.Unrolled())(x), iterated(f, 0 * x, x)
+    assert relative_error(*(torch.autograd.grad(z.sin().sum(), x)[0] for z in solutions)) < 1e-6
+
+
+def test_unrolling_without_a_tolerance_under_a_transform():
+    layer, x = deq.DEQ(propagate, deq.Picard(max_steps=80, tol=0), deq.Unrolled()), one_source()
+    exact = torch.linalg.inv(torch.eye(12) - 0.7 * RING)
+    assert_close(torch.vmap(layer)(x[None])[0], exact @ x)
+    assert_close(torch.func.grad(lambda x: layer(x)[5, 0])(x)[:, 0], exact[5])
+
+
+@pytest.mark.parametrize("source", [False, True])
+def test_a_whole_jacobian(source):
+    layer, x = deq.DEQ(propagate), (one_source() if source else inputs(12, 2))[:, :1]
+    exact = torch.linalg.inv(torch.eye(12) - 0.7 * RING)
+    assert_close(torch.func.jacrev(layer)(x).squeeze(), exact)
+    assert_close(torch.autograd.functional.jacobian(layer, x, vectorize=True).squeeze(), exact)
+
+
+@pytest.mark.slow
+def test_one_graph_refuses_tied_rows_wherever_they_are():
+    links = torch.rand(5, 5).softmax(1)
+    links[0], links[:, 0] = 0, 0
+    layer = deq.DEQ(lambda z, x: 0.9 * links @ z + x, deq.Picard(max_steps=4, tol=0))
+    layer.backward = deq.Implicit(deq.Broyden(max_steps=3, tol=0), max_order=1)
+    compiled = torch.compile(layer, fullgraph=True, backend="aot_eager")
+    z = compiled(inputs(5, 2, torch.float32))
+    with pytest.raises(RuntimeError, match="batched=False"):
+        z[1].sum().backward()
+    with pytest.raises(RuntimeError, match="batched=False"):
+        compiled(torch.eye(5)[:, 1:3].clone().requires_grad_())

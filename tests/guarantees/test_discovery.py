@@ -8,6 +8,7 @@ import torch
 from torch import nn
 from torch.nn.utils import parametrizations, parametrize
 from torch.testing import assert_close
+from torch.utils.checkpoint import checkpoint
 
 import deq
 from tests.guarantees.test_modules import Cell, Doubled
@@ -75,3 +76,32 @@ def test_a_weight_that_is_read_without_calling_its_module_is_computed_once():
     counter.calls = 0
     deq.DEQ(lambda z, x: torch.tanh(z @ linear.weight / 8 + x))(inputs()).sum().backward()
     assert counter.calls == 1 and linear.parametrizations.weight.original.grad.any()
+
+
+NORMALISED = {
+    "weight norm": nn.utils.parametrizations.weight_norm,
+    "spectral norm": nn.utils.parametrizations.spectral_norm,
+    "the older spectral norm": nn.utils.spectral_norm,
+}
+
+
+@pytest.mark.parametrize("name", NORMALISED)
+def test_a_normalised_module_that_is_first_met_inside_a_checkpoint(name):
+    linear, x = NORMALISED[name](nn.Linear(5, 5)).eval(), torch.randn(3, 5)
+    linear.train()(x), linear.eval()  # settles the older spectral norm's vectors
+
+    def f(z, x):
+        return torch.tanh(0.3 * linear(z) + x)
+
+    layer = deq.DEQ(lambda z, x: checkpoint(f, z, x, use_reentrant=False))
+    ours, exact = (
+        torch.autograd.grad(z.square().sum(), list(linear.parameters()))
+        for z in (layer(x), iterated(f, 0 * x, x, steps=40))
+    )
+    torch.testing.assert_close(ours, exact, atol=1e-4, rtol=1e-3)
+
+
+def test_a_module_that_is_given_as_its_forward_method():
+    norm = nn.BatchNorm1d(4)
+    deq.DEQ(lambda z, x, call: call(z / 4 + x) / 4)(torch.randn(8, 4), norm.forward)
+    assert norm.num_batches_tracked == 1

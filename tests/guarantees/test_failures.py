@@ -35,6 +35,7 @@ def unexpected_warnings_fail():
 @pairings()
 @pytest.mark.parametrize("budget", [{}, {"max_steps": 3}, {"max_steps": 25, "tol": 0}], ids=str)
 def test_a_healthy_solve_is_silent(pairing, budget):
+    warnings.filterwarnings("ignore", ".*gradient is right, but slow")  # 25 steps undone
     x = inputs(4, dtype=torch.float32)
     solution = pairing.with_solvers(**budget).layer(Contraction(dtype=x.dtype)).solve(x)
     square_loss(solution.value[::2]).backward()
@@ -246,3 +247,23 @@ def test_on_a_gpu_a_failure_without_a_tolerance_is_told_by_the_next_solve():
         deq.DEQ(lambda z, x: 2 * z + x, solver)(x)
         torch.cuda.synchronize()
         deq.DEQ(lambda z, x: z / 2 + x, solver)(x)
+
+
+@pytest.mark.parametrize("size", [1e-2, 1e-3])
+def test_a_bounded_cell_that_grows_from_a_tiny_input_has_not_diverged(size):
+    layer = deq.DEQ(lambda z, x: torch.tanh(2 * z + x), deq.Picard(max_steps=8))
+    assert (layer.solve(size * torch.ones(3, 4)).status == deq.Status.MAX_STEPS).all()
+
+
+def test_a_state_that_drifts_off_within_the_default_budget():
+    with pytest.warns(RuntimeWarning, match="diverged"):
+        deq.DEQ(lambda z, x: z + x, deq.Picard())(torch.ones(3, 4))
+
+
+def test_unrolling_a_sample_that_begins_at_its_solution():
+    x = torch.tensor([[0.0], [1.0]], requires_grad=True)
+    layer = deq.DEQ(lambda z, x: z / 2 + x, deq.Picard(tol=0), deq.Unrolled())
+    assert_close(torch.autograd.grad(layer(x).sum(), x)[0], torch.full((2, 1), 2.0))
+    layer.solver = deq.Picard()
+    with pytest.warns(RuntimeWarning, match="took no step"):
+        layer(x)
