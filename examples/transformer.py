@@ -43,7 +43,7 @@ def main() -> float:
         tokens, padding, labels = draw(64)
         return nn.functional.cross_entropy(model(tokens, padding), labels)
 
-    fit(model, loss, 80)
+    fit(model, loss, 200, lr=5e-3)
     tokens, padding, labels = draw(500)
     return accuracy(model.eval()(tokens, padding), labels)
 

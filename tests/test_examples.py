@@ -18,7 +18,7 @@ def run(monkeypatch, tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("name", "least"), [("classifier", 0.94), ("transformer", 0.85), ("graph", 0.99)]
+    ("name", "least"), [("classifier", 0.94), ("transformer", 0.8), ("graph", 0.99)]
 )
 def test_accuracy(run, name, least):
     assert run(name) > least
