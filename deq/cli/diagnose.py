@@ -15,7 +15,7 @@ from deq._core.checks import check_int
 from deq.backward.base import Backward
 from deq.backward.shine import SHINE
 from deq.cli import common
-from deq.data.dataset import Batch
+from deq.data.dataset import IGNORE_INDEX, Batch
 from deq.data.sampler import BatchIndices
 from deq.diagnostics.gradients import Method, diagnose, usual_methods
 from deq.options import parse
@@ -27,6 +27,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     common.add_data_argument(parser)
     add = parser.add_argument
     add("--batches", type=int, default=4, help="how many to draw; default: %(default)s")
+    add("--images", type=int, default=512, help="for accuracy by budget; default: %(default)s")
     add("-b", "--backward", action="append", help="test this instead of the usual set; repeatable")
     add("--reference_steps", type=int, default=150, help="the exact gradient's budget")
     add("-o", "--output", type=Path, default=Path("diagnosis.png"), help="default: %(default)s")
@@ -35,6 +36,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> None:
     check_int("--batches", args.batches, 1)
+    check_int("--images", args.images, 0)
     if args.unrolled:
         raise ValueError("diagnose examines the equilibrium, so --unrolled does not apply")
     if args.output.suffix.lower() not in (".png", ".pdf", ".svg"):
@@ -42,10 +44,17 @@ def run(args: argparse.Namespace) -> None:
     common.check_output(args.output, args.force)
     loaded = common.LoadedModel(args)
     layer, data = loaded.model.deq, loaded.validation_data(args.root)
+    loaded.model.unrolled_steps = None  # a checkpoint from the warm-up is solved too
     layer.eval_steps = args.steps  # it is training's budget that matters for gradients
     order = np.random.default_rng(0).permutation(len(data.reader))
-    starts = range(0, len(order), args.batch_size)[: args.batches]
-    batches = [data[BatchIndices(order[start : start + args.batch_size])] for start in starts]
+
+    def draw(count: int) -> list[Batch]:
+        chosen, size = order[:count], args.batch_size
+        return [data[BatchIndices(chosen[at : at + size])] for at in range(0, len(chosen), size)]
+
+    def accuracy(model: Any, batch: Batch) -> Tensor:
+        hits = model(loaded.inputs(batch)).argmax(1).cpu() == batch.labels
+        return hits[batch.labels != IGNORE_INDEX]
 
     def loss(model: Any, batch: Batch) -> Tensor:
         def outer_loss(state: Any) -> Tensor:
@@ -60,9 +69,15 @@ def run(args: argparse.Namespace) -> None:
         budget: Any = {"max_steps": args.steps or layer.solver.max_steps, "tol": layer.solver.tol}
         adjoint = (AdjointBroyden(opa_every=every, **budget) for every in (None, 5))
         methods = [*usual_methods(layer.solver), *((solver, SHINE()) for solver in adjoint)]
-    progress = tqdm(batches, "Batches", leave=False, disable=None)
+    progress = tqdm(draw(args.batches * args.batch_size), "Batches", leave=False, disable=None)
     found = diagnose(
-        loaded.model, progress, loss, methods=methods, reference_steps=args.reference_steps
+        loaded.model,
+        progress,
+        loss,
+        methods=methods,
+        reference_steps=args.reference_steps,
+        accuracy=accuracy if args.images else None,
+        accuracy_batches=draw(args.images),
     )
     print(found)
     found.plot(args.output)

@@ -6,6 +6,7 @@ import dataclasses
 import warnings
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
+from functools import partial
 from time import perf_counter
 from typing import Any
 
@@ -21,6 +22,7 @@ from deq.backward.jacobian_free import JacobianFree
 from deq.backward.phantom import Phantom
 from deq.backward.shine import SHINE
 from deq.backward.system import AdjointSystem
+from deq.diagnostics.budget import accuracy_by_budget
 from deq.diagnostics.report import Diagnosis, MethodResult
 from deq.diagnostics.spectrum import radius_from_products
 from deq.layer import DEQ
@@ -69,6 +71,8 @@ def diagnose(
     methods: Sequence[Method] | None = None,
     layer: DEQ | None = None,
     reference_steps: int = 150,
+    accuracy: Callable[[nn.Module, Any], Tensor] | None = None,
+    accuracy_batches: Iterable[Any] | None = None,
 ) -> Diagnosis:
     """Compare solvers by their residual, and backward methods with the exact gradient.
 
@@ -83,6 +87,9 @@ def diagnose(
         methods: Backward methods, or `(solver, backward)` pairs, to use instead of the usual set.
         layer: The layer to examine, if the model has several.
         reference_steps: The most GMRES steps for the exact gradient, which aims at 1e-4.
+        accuracy: `accuracy(model, batch)` returns a score between 0 and 1 for each sample, such
+            as whether it is right. Its mean is measured at several budgets, to recommend one.
+        accuracy_batches: Other batches for that, since it needs many more samples.
 
     Examples:
         >>> import deq, torch
@@ -109,9 +116,11 @@ def diagnose(
     curves: dict[Solver, list[Tensor]] = {solver: [] for solver in solvers}
     radii: list[Tensor] = []
     residuals, stability = [], []
+    seen, budgets = [], []
 
     with _borrowed(model, layer) as solutions:
         for seed, batch in enumerate(batches):
+            seen.append(batch)
             probe = _Probe(model, layer, solutions, lambda batch=batch: loss(model, batch), seed)  # type: ignore[misc]
             reference, _ = probe.gradient(own, exact)
             residuals += [solution.report.residual for solution in solutions]
@@ -128,6 +137,9 @@ def diagnose(
                 with torch.no_grad():
                     probe.run(solver, JacobianFree())
                 curve += [s.trace.reshape(len(s.trace), -1) for s in solutions]
+        if accuracy is not None and seen:
+            scored = seen if accuracy_batches is None else list(accuracy_batches)
+            budgets = accuracy_by_budget(layer, own, scored, partial(accuracy, model), solutions)
     if not radii:
         raise ValueError("batches is empty")
     return Diagnosis(
@@ -137,6 +149,7 @@ def diagnose(
         spectral_radius=_joined(radii),
         reference_residual=_joined(residuals),
         reference_stability=stability,
+        budgets=budgets,
     )
 
 
@@ -151,11 +164,11 @@ def _only_layer(model: nn.Module) -> DEQ:
 def _borrowed(model: nn.Module, layer: DEQ) -> Iterator[list[Solution]]:
     """Record the layer's solves, and put everything back afterwards."""
     solutions: list[Solution] = []
-    settings = {name: getattr(layer, name) for name in ("solver", "backward", "strict")}
-    settings |= {"eval_steps": layer.eval_steps, "jitter": layer.jitter}
+    names = ("solver", "backward", "strict", "eval_steps", "train_steps", "jitter")
+    settings = {name: getattr(layer, name) for name in names}
     buffers = [(buffer, buffer.clone()) for buffer in model.buffers()]
 
-    layer.strict, layer.eval_steps, layer.jitter = False, None, 0
+    layer.strict, layer.eval_steps, layer.train_steps, layer.jitter = False, None, None, 0
     try:
         with (
             layer.register_solution_hook(lambda _, solution: solutions.append(solution)),

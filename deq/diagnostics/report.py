@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 from itertools import cycle
 from pathlib import Path
 from statistics import fmean, median
+from typing import NamedTuple
 
 from torch import Tensor
 
@@ -13,7 +14,15 @@ from deq.backward.base import Backward
 from deq.options import short_repr
 from deq.solvers.base import Solver
 
-_GOOD_COSINE, _CONVERGED = 0.95, 1e-3
+_GOOD_COSINE, _CONVERGED, _SAME_ACCURACY = 0.95, 1e-3, 0.005
+
+
+class BudgetResult(NamedTuple):
+    """The accuracy when the solver takes this many steps."""
+
+    steps: int
+    evaluations: int
+    accuracy: float
 
 
 @dataclass
@@ -52,6 +61,7 @@ class Diagnosis:
         reference_residual: How well the exact gradient's system was solved, for each sample.
         reference_stability: For each batch, the cosine between the exact gradient and the exact
             gradient after twice the forward steps.
+        budgets: The accuracy at several budgets, if `diagnose` was given a way to measure it.
     """
 
     budget: int
@@ -60,6 +70,7 @@ class Diagnosis:
     spectral_radius: Tensor
     reference_residual: Tensor
     reference_stability: list[float]
+    budgets: list[BudgetResult] = field(default_factory=list)
 
     @property
     def reference_converged(self) -> bool:
@@ -73,6 +84,19 @@ class Diagnosis:
         if not good or not self.reference_converged:
             return None
         return min(good, key=lambda m: (m.solver is not None, m.products, -fmean(m.cosines)))
+
+    @property
+    def recommended_budget(self) -> int | None:
+        """The fewest steps from which on the accuracy stays within half a point of that at the
+        largest budget. It is `None` if the accuracy is zero or still changing there."""
+        if not self.budgets or not self.budgets[-1].accuracy:
+            return None
+        settled = None
+        for result in reversed(self.budgets[:-1]):
+            if abs(result.accuracy - self.budgets[-1].accuracy) > _SAME_ACCURACY:
+                break
+            settled = result.steps
+        return settled
 
     def _residual_at_budget(self, name: str) -> float:
         return min(r for cost, r in zip(*self.residuals[name]) if cost <= self.budget + 1)
@@ -93,6 +117,11 @@ class Diagnosis:
             )
         solver = min(self.residuals, key=self._residual_at_budget)
         lines.append(f"Recommended solver: {solver}, the lowest residual at this budget.")
+        if (steps := self.recommended_budget) is not None:
+            lines.append(f"Recommended budget: {steps} steps; more don't change the accuracy.")
+        elif self.budgets and self.budgets[-1].accuracy:
+            most = self.budgets[-1].steps
+            lines.append(f"No budget is recommended: the accuracy still changes at {most} steps.")
         if (method := self.recommended) is not None:
             lines.append(f"Recommended backward method: {method.name}.")
         else:
@@ -123,14 +152,26 @@ class Diagnosis:
             f"Exact gradient after twice the forward steps: cosine {fmean(stability):.3f}, "
             f"worst batch {min(stability):.3f}.",
         ]
+        if self.budgets:
+            scores = ", ".join(f"{b.steps}: {b.accuracy:.1%}" for b in self.budgets)
+            lines.append(f"Accuracy by steps: {scores}.")
         return "\n".join(lines + self._advice())
 
     def plot(self, path: str | Path) -> None:
-        """Save a figure of the residuals, and of each method's cosine, norm ratio and cost."""
+        """Save a figure of the residuals, each method's quality and cost, and any accuracies."""
         from matplotlib.figure import Figure  # `import deq` loads torch alone
 
-        figure = Figure(figsize=(13, 5.5), layout="constrained")
-        solvers, quality, cost = figure.subplots(1, 3)
+        panels = 4 if self.budgets else 3
+        figure = Figure(figsize=(4.3 * panels, 5.5), layout="constrained")
+        solvers, quality, cost, *rest = figure.subplots(1, panels)
+        for panel in rest:
+            points = [(b.evaluations, 100 * b.accuracy) for b in self.budgets]
+            panel.plot(*zip(*points), marker="o")
+            panel.set(xlabel="evaluations", ylabel="accuracy, %")
+            for b in self.budgets:
+                if b.steps == self.recommended_budget:
+                    panel.axvline(b.evaluations, color="grey", linestyle=":", label="recommended")
+                    panel.legend()
         for name, (evaluations, residuals) in self.residuals.items():
             solvers.semilogy(evaluations, residuals, label=name)
         solvers.axvline(self.budget + 1, color="grey", linestyle=":", label="budget")

@@ -62,3 +62,18 @@ def test_the_layer_must_be_identifiable():
         deq.diagnose(model, [inputs(4, 12)], loss)
     found = deq.diagnose(model, [inputs(4, 12)], loss, layer=model[1], methods=[deq.Implicit()])
     assert found.methods[0].cosines[0] == pytest.approx(1, abs=1e-6)
+
+
+def test_accuracy_by_budget_matches_plain_iteration(tmp_path):
+    layer = deq.DEQ(lambda z, x: z / 2 + x, deq.Picard(max_steps=8), train_steps=1)
+    model, x = nn.Sequential(nn.Linear(1, 1), layer), torch.ones(4, 1)
+    nn.init.ones_(model[0].weight), nn.init.zeros_(model[0].bias)
+    bars = torch.tensor([[0.5], [1.4], [1.8], [1.9]])  # the steps give 1, 1.5, 1.75, 1.875, …
+    found = deq.diagnose(model, [x], loss, accuracy=lambda model, x: model(x) > bars)
+    expected = {1: 0.25, 2: 0.5, 3: 0.5, 4: 0.75, 6: 1, 8: 1, 12: 1, 16: 1}
+    assert found.budgets == [(k, k + 1, score) for k, score in expected.items()]
+    assert found.recommended_budget == 6 and "Recommended budget: 6 steps" in str(found)
+    assert layer.train_steps == 1
+    found.plot(tmp_path / "plot.png")
+    found = deq.diagnose(model, [x], loss, accuracy=lambda model, x: model(x) > 2 - 2**-13)
+    assert found.recommended_budget is None and "still changes at 16" in str(found)
