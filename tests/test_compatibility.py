@@ -25,7 +25,8 @@ def signature(name, function):
     """A line for each parameter, so that adding one changes no other."""
     for place, parameter in enumerate(inspect.signature(function).parameters.values()):
         place = "keyword" if parameter.kind >= parameter.KEYWORD_ONLY else place
-        yield f"{name} {place}: {parameter.replace(annotation=parameter.empty)}"
+        if parameter.name != "_for_losses":  # private, unlike older names with an underscore
+            yield f"{name} {place}: {parameter.replace(annotation=parameter.empty)}"
 
 
 def interface():

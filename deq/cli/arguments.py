@@ -15,8 +15,9 @@ import jsonargparse
 from deq._core.checks import nearest
 from deq._request import check_pairing
 from deq.backward.base import Backward
+from deq.backward.phantom import Phantom
 from deq.checkpoint.format import read_checkpoint
-from deq.config.build import backward_of
+from deq.config.build import backward_of, budget_schedule
 from deq.config.recipes import override_solver, read_recipe, recipes
 from deq.config.schema import SECTIONS, Config, flatten
 from deq.options import parse, short_repr
@@ -33,8 +34,8 @@ Train a multiscale deep equilibrium model. With no arguments, a small one on dig
 
   -c, --config    A YAML file with the keys below, or a recipe:
 {recipes}
-  -s, --solver    Broyden, AdjointBroyden, Anderson or Picard, spelled as in Python. It keeps the
-                  recipe's max_steps and tol unless it states its own.
+  -s, --solver    Broyden, AdjointBroyden, Anderson, Picard or Reversible, spelled as in Python.
+                  It keeps the recipe's max_steps and tol unless it states its own.
                   Now: {solver}
   -b, --backward  SHINE, JacobianFree, Implicit, Phantom or Unrolled. Now: {backward}
   --seed          For the weights, the data order and dropout. Now: {seed}
@@ -95,6 +96,8 @@ def _one_line(parser: jsonargparse.ArgumentParser, message: str) -> str:
     if not key or not value:
         return " ".join(message.split())
     action = next(action for action in parser._actions if action.dest == key[1])
+    if key[1] == "deq.budget_schedule":
+        return "deq.budget_schedule must be rows of [share of the run, low, high], as [[0.9, 1, 4]]"
     kind = getattr(action, "_typehint", None)
     if choices := [str(c) for c in getattr(kind, "__args__", ()) if isinstance(c, str)]:
         return f"{key[1]} cannot be {value[0]}; did you mean {nearest(value[0], choices)}?"
@@ -121,7 +124,8 @@ def parse_arguments(argv: Sequence[str]) -> tuple[Config, str, str | None]:
     parser = _parser()
     config = _typed(parser, recipe, rest)
     if config.run.finetune is not None:
-        source = flatten(read_checkpoint(config.run.finetune)["config"])
+        saved = Config.from_dict(read_checkpoint(config.run.finetune)["config"])
+        source = flatten(saved.to_dict())  # with the defaults of keys that it is too old to have
         kept = [key for key in source if key.startswith("model.") or key in _FROM_CHECKPOINT]
         kept = [key for key in kept if key != "model.channels_last"]  # The weights suit both.
         recipe |= {key: source[key] for key in (*kept, "solver", "deq.warmup_depth")}
@@ -134,6 +138,13 @@ def parse_arguments(argv: Sequence[str]) -> tuple[Config, str, str | None]:
     config.solver = repr(parse(config.solver, Solver))
     config.backward = repr(parse(config.backward, Backward))
     check_pairing(parse(config.solver), backward_of(config.to_dict()))
+    schedule = budget_schedule(config.deq)
+    idle = schedule is not None and any(low == 0 for low, _ in schedule.stages.values())
+    if idle and not isinstance(parse(config.backward), Phantom):
+        raise ValueError(
+            "a training budget of 0 steps needs --backward Phantom, which adds steps of its own; "
+            "or begin the ranges of deq.train_steps and deq.budget_schedule at 1"
+        )
 
     text = None
     if known.help:

@@ -24,6 +24,11 @@ class DEQConfig:
         backward_steps: The step budget of a bare `--backward Implicit`.
         eval_steps: The solver's budget in evaluation, if not the same as in training.
         jitter: Move the training budget at random by up to this many steps.
+        train_steps: Train with a random number of solver steps in this range, such as [0, 2],
+            whatever the solver's budget and tolerance. Use it with `--backward Phantom`.
+        budget_schedule: Later ranges for train_steps, each as [share of the run, low, high].
+        residual_weight: Weight of the loss on the residual.
+        start_weight: Weight of the loss that trains model.learned_start.
         jacobian_weight: Weight of the Jacobian penalty in equilibrium training.
         jacobian_frequency: Share of steps that pay that penalty.
         correction: Solver steps whose iterates also get the loss, such as [4, 8].
@@ -44,6 +49,10 @@ class DEQConfig:
     correction_decay: float = 0.8
     spectral_bound: float | None = None
     compile: bool = False
+    train_steps: int | tuple[int, int] | None = None
+    budget_schedule: tuple[tuple[float, int, int], ...] = ()
+    residual_weight: float = 0.0
+    start_weight: float = 1.0
 
 
 @dataclass
@@ -91,11 +100,11 @@ class DataConfig:
 
 @dataclass
 class OptimConfig:
-    """The optimiser, with a cosine schedule.
+    """The optimiser and its schedule.
 
     Args:
-        name: Any of timm's, such as adam, adamw, sgd (Nesterov) or lamb. Apex's are fusedadam,
-            fusedadamw, fusedsgd and fusedlamb.
+        name: Any of timm's, such as adam, adamw, sgd (Nesterov), lamb or muon. Apex's are
+            fusedadam, fusedadamw, fusedsgd and fusedlamb.
         lr: The peak learning rate.
         min_lr: The final one.
         lr_warmup_steps: Steps over which it first rises.
@@ -104,6 +113,7 @@ class OptimConfig:
         label_smoothing: Share of each label spread over all classes.
         ema_decay: Keep and evaluate an average of the weights, with this decay.
         freeze_batchnorm: Keep BatchNorm in eval mode.
+        schedule: How the learning rate falls: cosine or linear.
     """
 
     name: str = "adam"
@@ -115,6 +125,7 @@ class OptimConfig:
     label_smoothing: float = 0.0
     ema_decay: float | None = None
     freeze_batchnorm: bool = False
+    schedule: Literal["cosine", "linear"] = "cosine"
 
 
 @dataclass
@@ -194,7 +205,7 @@ _MAY_BE_ZERO = {
     *("seed", "warmup_steps", "warmup_share", "jitter", "jacobian_weight", "jacobian_frequency"),
     *("padding", "mixup", "cutmix", "workers", "max_unreadable", "min_lr", "lr_warmup_steps"),
     *("weight_decay", "momentum", "label_smoothing", "checkpoint_minutes", "mean"),
-    *("downsamples", "dropout"),
+    *("downsamples", "dropout", "train_steps", "residual_weight"),
 }
 _SHARES = {"warmup_share", "jacobian_frequency", "crop_ratio", "label_smoothing", "ema_decay"}
 _SHARES |= {"mean", "std"}

@@ -25,6 +25,10 @@ class MDEQConfig:
         warm_start: Start the finest scale at the injection rather than at zero.
         channels_last: Keep the maps channels-last in memory. It changes the speed, and the results
             only by rounding. CUDA's GroupNorm copies such maps, so try both on a GPU.
+        learned_start: Predict where the solve starts, with one convolution for each scale.
+        stem_channels: Channels of the stem's first convolution. Default: the finest scale's.
+        stem_pool: Make the stem's last halving a max-pool rather than a stride, which learns
+            faster, and leave out its 1×1 convolution.
     """
 
     channels: tuple[int, ...] = (16, 16)
@@ -39,6 +43,9 @@ class MDEQConfig:
     post_affine: bool = True
     warm_start: bool = False
     channels_last: bool = True
+    learned_start: bool = False
+    stem_channels: int | None = None
+    stem_pool: bool = False
 
     def __post_init__(self) -> None:
         for name in ("channels", "head_channels"):
@@ -47,12 +54,18 @@ class MDEQConfig:
                 check_int(f"each of {name}", width, 1)
         check_int("expansion", self.expansion, 1)
         check_int("final_channels", self.final_channels, 1)
+        if self.stem_channels is not None:
+            check_int("stem_channels", self.stem_channels, 1)
         check_int("groups", self.groups, 2)
         check_number("dropout", self.dropout, zero=True)
         if self.dropout >= 1:
             raise ValueError(f"dropout must be below 1, got {self.dropout}")
+        if self.warm_start and self.learned_start:
+            raise ValueError("warm_start and learned_start both say where to start; drop one")
         if self.downsamples not in (0, 1, 2):
             raise ValueError(f"downsamples must be 0, 1 or 2, got {self.downsamples}")
+        if self.stem_pool and not self.downsamples:
+            raise ValueError("stem_pool halves the image, so it needs downsamples of 1 or 2")
         if not self.channels or len(self.head_channels) != len(self.channels):
             raise ValueError(
                 f"channels {list(self.channels)} and head_channels {list(self.head_channels)} "

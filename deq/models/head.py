@@ -19,9 +19,14 @@ def _unit(inputs: int, outputs: int, size: int, stride: int = 1, bias: bool = Fa
 def stem(in_chans: int, config: MDEQConfig) -> nn.Sequential:
     """From the image to the injection into the finest scale."""
     width = config.channels[0]
+    inner = config.stem_channels or width
+    if config.stem_pool:
+        first = _unit(in_chans, inner, 3, stride=config.downsamples)
+        pooled = conv(inner, width, 3), nn.MaxPool2d(2, ceil_mode=True)
+        return nn.Sequential(first, *pooled, nn.BatchNorm2d(width), nn.ReLU(inplace=True))
     units = [
-        _unit(in_chans, width, 3, stride=2 if config.downsamples >= 1 else 1),
-        _unit(width, width, 3, stride=2 if config.downsamples >= 2 else 1),
+        _unit(in_chans, inner, 3, stride=2 if config.downsamples >= 1 else 1),
+        _unit(inner, width, 3, stride=2 if config.downsamples >= 2 else 1),
     ]
     if config.downsamples or len(config.channels) > 2:
         units.append(_unit(width, width, 1))

@@ -8,6 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from deq._core.carry import carry_over
 from deq._core.checks import check_int
 from deq.backward.base import Backward
 from deq.backward.shine import SHINE
@@ -15,6 +16,7 @@ from deq.layer import DEQ
 from deq.models.cell import MultiscaleCell, memory_format
 from deq.models.config import MDEQConfig
 from deq.models.head import Neck, stem
+from deq.models.start import MultiscaleStart
 from deq.options import parse
 from deq.solution import Solution
 from deq.solvers.base import Solver
@@ -36,6 +38,7 @@ class MDEQ(nn.Module):
             warm-up. It is an attribute too: set it to `None` to switch to the equilibrium.
         eval_steps: As in `DEQ`.
         jitter: As in `DEQ`.
+        train_steps: As in `DEQ`.
 
     Examples:
         >>> import torch
@@ -55,6 +58,7 @@ class MDEQ(nn.Module):
         unrolled_steps: int | None = None,
         eval_steps: int | None = None,
         jitter: int = 0,
+        train_steps: int | tuple[int, int] | None = None,
     ) -> None:
         super().__init__()
         check_int("in_chans", in_chans, 1)
@@ -69,6 +73,9 @@ class MDEQ(nn.Module):
             parse(backward, Backward) if isinstance(backward, str) else backward,
             eval_steps=eval_steps,
             jitter=jitter,
+            train_steps=train_steps,
+            start=MultiscaleStart(config) if config.learned_start else None,
+            drop_converged=True,
         )
         self.neck = Neck(config)
         self.reset_classifier(num_classes)
@@ -100,8 +107,14 @@ class MDEQ(nn.Module):
         # Not contiguous(): it would leave a one-channel image, and so all the maps, channels-first.
         return self.stem(torch.empty_like(images, memory_format=layout).copy_(images))
 
-    def initial_state(self, injection: Tensor) -> State:
-        """Where a solve starts: one map for each scale."""
+    def initial_state(
+        self, injection: Tensor, previous: State | None = None, reset: Tensor | None = None
+    ) -> State:
+        """Where a solve starts: one map for each scale. The rest is as in `DEQ.initial_state`."""
+        if previous is not None:
+            return carry_over(previous, reset, lambda _: self.initial_state(injection))
+        if self.config.learned_start:
+            return self.deq.initial_state(injection)
         batch, _, height, width = injection.shape
         zeros = tuple(
             injection.new_zeros(batch, -(-height // 2**i), -(-width // 2**i), c).permute(0, 3, 1, 2)
@@ -113,7 +126,7 @@ class MDEQ(nn.Module):
 
     def solve(self, injection: Tensor, z0: State | None = None, **options: Any) -> Solution:
         """Find the equilibrium. `options` are those of `DEQ.solve`."""
-        if z0 is None:
+        if z0 is None and not self.config.learned_start:
             z0, options["first"] = self.initial_state(injection), self._first_call
         # As a module call, so that the layer's forward hooks run and may replace the value.
         solutions: list[Solution] = []
@@ -124,13 +137,13 @@ class MDEQ(nn.Module):
         return solution if value is solution.value else dataclasses.replace(solution, value=value)
 
     def unroll(self, injection: Tensor, steps: int) -> State:
-        """Apply the cell `steps` times from zero."""
+        """Apply the cell `steps` times from the start."""
         z0 = self.initial_state(injection)
         return self.deq.unroll(injection, steps=steps, z0=z0, first=self._first_call)
 
     @property
     def _first_call(self) -> dict[str, bool]:
-        return {} if self.config.warm_start else {"alike": True}
+        return {} if self.config.warm_start or self.config.learned_start else {"alike": True}
 
     def forward_scales(self, images: Tensor) -> State:
         """The state: the equilibrium, or the result of `unrolled_steps` applications."""

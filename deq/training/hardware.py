@@ -53,9 +53,16 @@ def resolve_precision(precision: str | int, cuda: bool) -> str:
     """Turn `auto` into the fastest precision that the hardware has."""
     if precision != "auto":
         return "32-true" if precision == 32 else str(precision)
+    if has_bf16(cuda):
+        return "bf16-mixed"
+    return "16-mixed" if cuda else "32-true"
+
+
+def has_bf16(cuda: bool) -> bool:
+    """Whether the hardware computes in bf16, rather than emulating it."""
     if cuda:
-        return "bf16-mixed" if torch.cuda.get_device_capability()[0] >= 8 else "16-mixed"
-    return "bf16-mixed" if _cpu_features() & {"avx512_bf16", "amx_bf16"} else "32-true"
+        return torch.cuda.get_device_capability()[0] >= 8
+    return bool(_cpu_features() & {"avx512_bf16", "amx_bf16"})
 
 
 def _cpu_features() -> set[str]:

@@ -11,6 +11,7 @@ from timm.utils import ModelEmaV3
 from torch import Tensor, nn
 from torch.utils.data import DataLoader
 
+from deq.backward.phantom import Phantom
 from deq.config.schema import Config
 from deq.data.augmentation import seed_cpu
 from deq.data.dataset import IGNORE_INDEX, Batch
@@ -19,6 +20,7 @@ from deq.data.loader import create_loader
 from deq.data.sampler import evaluation_sampler
 from deq.data.splits import Splits
 from deq.models.mdeq import MDEQ, State
+from deq.short_training import residual_loss, start_loss
 from deq.solution import Solution
 from deq.stabilizers import JacobianRegularizer, correction_loss, project_spectral_
 from deq.training.evaluation import VALIDATION_FIGURES, evaluate
@@ -132,9 +134,14 @@ class Classifier(pl.LightningModule):
             state = model.unroll(injection, model.unrolled_steps)
         else:
             settings = self.config.deq
+            model.deq.train_steps = self.plan.budget(step)
             solution = model.solve(injection, outer_loss=outer_loss, iterates=settings.correction)
             state, self._solution = solution.value, solution
             penalty = self.regularizer(model.deq.cell, state, (injection,), step=step)
+            if settings.residual_weight:
+                penalty = penalty + settings.residual_weight * residual_loss(solution)
+            if self.config.model.learned_start:
+                penalty = penalty + settings.start_weight * start_loss(solution)
             if settings.correction:
                 decay = settings.correction_decay
                 penalty = penalty + correction_loss(solution, outer_loss, decay=decay)
@@ -148,7 +155,13 @@ class Classifier(pl.LightningModule):
     def on_after_backward(self) -> None:
         self.timer.mark(self.device, "backward")
         if (solution := self._solution) is not None:
-            self.train_means.add({"residual": solution.residual, "steps": solution.steps})
+            residual = solution.residual
+            if isinstance(
+                self.model.deq.backward, Phantom
+            ):  # its own steps come after the solver's
+                with torch.no_grad():
+                    residual = residual_loss(solution).sqrt()
+            self.train_means.add({"residual": residual, "steps": solution.steps})
             if solution.report.fell_back is not None:
                 self.train_means.add({"fell_back": solution.report.fell_back})
         self._solution = None

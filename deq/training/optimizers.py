@@ -4,14 +4,18 @@ from __future__ import annotations
 
 import importlib
 import inspect
+from functools import partial
 
 import torch
-from timm.optim import create_optimizer_v2, get_optimizer_class, list_optimizers
-from timm.scheduler import CosineLRScheduler
+from timm.optim import Muon, create_optimizer_v2, get_optimizer_class, list_optimizers
+from timm.scheduler import CosineLRScheduler, PolyLRScheduler
+from timm.scheduler.scheduler import Scheduler
 from torch import nn
 
 from deq._core.checks import nearest
 from deq.config.schema import OptimConfig
+from deq.training.hardware import has_bf16
+from deq.training.muon import orthogonalize_in_float32
 
 
 def check_optimizer(name: str, cuda: bool) -> None:
@@ -36,8 +40,9 @@ def check_optimizer(name: str, cuda: bool) -> None:
 def make_optimizer(model: nn.Module, config: OptimConfig) -> torch.optim.Optimizer:
     """The optimiser, in torch's fused form where there is one."""
     kind = get_optimizer_class(config.name, bind_defaults=False)
-    fused = next(model.parameters()).is_cuda and "fused" in inspect.signature(kind).parameters
-    return create_optimizer_v2(
+    cuda = next(model.parameters()).is_cuda
+    fused = cuda and "fused" in inspect.signature(kind).parameters
+    optimizer = create_optimizer_v2(
         model,
         config.name,
         lr=config.lr,
@@ -46,14 +51,16 @@ def make_optimizer(model: nn.Module, config: OptimConfig) -> torch.optim.Optimiz
         filter_bias_and_bn=False,  # the published recipes decay everything
         **({"fused": True} if fused else {}),  # type: ignore[arg-type]
     )
+    if isinstance(optimizer, Muon) and not has_bf16(cuda):
+        orthogonalize_in_float32(optimizer)
+    return optimizer
 
 
-def make_schedule(
-    optimizer: torch.optim.Optimizer, config: OptimConfig, steps: int
-) -> CosineLRScheduler:
-    """A cosine over the whole run. It depends on the step alone, so it has no state to save."""
+def make_schedule(optimizer: torch.optim.Optimizer, config: OptimConfig, steps: int) -> Scheduler:
+    """One fall over the whole run. It depends on the step alone, so it has no state to save."""
     rising = min(config.lr_warmup_steps, steps // 2)
-    return CosineLRScheduler(
+    kind = CosineLRScheduler if config.schedule == "cosine" else partial(PolyLRScheduler, power=1)
+    return kind(
         optimizer,
         t_initial=steps,
         lr_min=config.min_lr,

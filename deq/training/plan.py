@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from deq.config.build import budget_schedule
 from deq.config.schema import Config
 from deq.data.sampler import BatchIndices, shuffle
 
@@ -33,6 +34,7 @@ class Plan:
         data, trainer = config.data, config.trainer
         self.seed, self.images, self.world = config.seed, images, world
         self.notes: list[str] = []
+        self._budgets = budget_schedule(config.deq)
         share = max(min(round(data.batch_size / world), images // world), 1)
         self.accumulate = trainer.accumulate_grad_batches or _parts(share, data.device_batch_size)
         self.device_batch = max(share // self.accumulate, 1)
@@ -69,6 +71,13 @@ class Plan:
     def step_seed(self, step: int, part: int, rank: int) -> int:
         """The seed for the dropout and mixup of one batch."""
         return int(np.random.SeedSequence([self.seed, step, part, rank, 1]).generate_state(1)[0])
+
+    def budget(self, step: int) -> int | None:
+        """The solver's steps in short training. All ranks draw the same, so that none waits."""
+        if self._budgets is None:
+            return None
+        low, high = self._budgets(step / self.steps)
+        return int(np.random.default_rng([self.seed, step, 2]).integers(low, high + 1))
 
     def __str__(self) -> str:
         return (

@@ -58,6 +58,10 @@ ADJOINT = "--solver=AdjointBroyden(tol=0)"
             ("--deq.jitter=3", ""),
             ("--deq.spectral_bound=0.5", ""),
             ("--model.warm_start=true", ""),
+            ("--deq.train_steps=1", ""),
+            ("--deq.budget_schedule=[[0.5,3,3]]", "--deq.train_steps=[1,1]"),
+            ("--deq.residual_weight=1", ""),
+            ("--optim.schedule=linear", ""),
             ("--data.mixup=0.8", ""),
             ("--data.cutmix=1", ""),
             # RandAugment moves a run to the per-image path, whose crops differ by themselves.
