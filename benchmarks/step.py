@@ -1,7 +1,6 @@
-"""One MDEQ training step, here and in torchdeq, on the same cell, weights and step budget.
+"""One MDEQ training step, here and in torchdeq, on the same cell and weights.
 
-torchdeq gets everything that the model can give it: channels-last maps without transposes, weight
-norm computed once a step, and a float32 solver around a half-precision or compiled cell.
+All rows but those of short training have the same step budget.
 """
 
 from __future__ import annotations
@@ -9,7 +8,7 @@ from __future__ import annotations
 import argparse
 import statistics
 from collections import defaultdict
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import ExitStack
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -17,12 +16,12 @@ from unittest.mock import patch
 
 import torch
 import torchdeq
+import with_torchdeq
 from common import clock, interleave, machine, peak_memory, ratio, table
 from torch import Tensor
 
 import deq
-from deq._cell.call import SteadyCell
-from deq.backward._autograd import _Link
+from deq.backward._adjoint import Adjoint
 from deq.config.recipes import read_recipe
 from deq.models import MDEQ, MDEQConfig
 
@@ -48,6 +47,8 @@ CASES = [
     Case("shine-deq", "Broyden", "SHINE", "half, compiled"),
     Case("torchdeq", "broyden", "one-step", "half, compiled"),
     Case("torchdeq", "fixed_point_iter", "one-step", "half, compiled"),
+    Case("shine-deq", "short", "Phantom"),
+    Case("shine-deq", "short", "Phantom", "half"),
 ]
 
 
@@ -58,6 +59,8 @@ class Step:
         torch.manual_seed(0)
         recipe = read_recipe(args.recipe)
         self.case, self.device = case, args.device
+        self.budgets: Sequence[int | None] = [None]
+        self.penalty: Any = 0
         steps, back = deq.parse(recipe["solver"]).max_steps, recipe["deq"]["backward_steps"]
         self.model = MDEQ(MDEQConfig(**recipe["model"])).to(self.device)
         size = args.size or recipe["data"].get("image_size", 32)
@@ -68,7 +71,13 @@ class Step:
         if "compiled" in case.mode:
             cell.compile(dynamic=False)
         self.model.deq.cell = _Timed(cell, self.timed("cell", cell))
-        if case.library == "shine-deq":
+        if case.solver == "short":
+            short = read_recipe(f"{args.recipe}_short")
+            self.model.deq.solver = deq.parse(short["solver"])
+            self.model.deq.backward = deq.parse(short["backward"])
+            low, high = short["deq"]["train_steps"]
+            self.budgets = range(low, high + 1)
+        elif case.library == "shine-deq":
             self.model.deq.solver = deq.Broyden(max_steps=steps, tol=0)
             exact = deq.Implicit(deq.Broyden(max_steps=back, tol=0), max_order=1)
             self.model.deq.backward = (
@@ -101,19 +110,12 @@ class Step:
     def solve(self, injection: Tensor) -> tuple[Any, Tensor]:
         if self.case.library == "shine-deq":
             solution = self.model.solve(injection)
-            return solution.value, solution.residual
-        cell = SteadyCell(self.model.deq.cell, (injection,), injection.device)
-
-        def maps(flat: Any) -> tuple[Tensor, ...]:
-            return tuple(z.to(injection.dtype).contiguous().permute(0, 3, 1, 2) for z in flat)
-
-        def f(*z: Tensor) -> list[Tensor]:
-            return [scale.permute(0, 2, 3, 1).float() for scale in cell(maps(z))]
-
-        z0 = [z.permute(0, 2, 3, 1).float() for z in self.model.initial_state(injection)]
-        with cell.hold(), torch.autocast(injection.device.type, enabled=False):
-            states, info = self.theirs(f, z0)
-        return maps(states[-1]), info["rel_lowest"]
+            if self.case.solver != "short":
+                return solution.value, solution.residual
+            self.penalty = deq.residual_loss(solution)
+            return solution.value, self.penalty.detach().sqrt()
+        state, info = with_torchdeq.solve(self.theirs, self.model, injection)
+        return state, info["rel_lowest"]
 
     def forward(self) -> tuple[Tensor, Tensor]:
         old_gpu = self.images.is_cuda and torch.cuda.get_device_capability()[0] < 8
@@ -121,14 +123,23 @@ class Step:
         with torch.autocast(self.images.device.type, half, enabled="half" in self.case.mode):
             state, residual = self.timed("solve", self.solve)(self.model.inject(self.images))
             logits = self.model.classify(state)
-        return torch.nn.functional.cross_entropy(logits.float(), self.labels), residual
+        loss = torch.nn.functional.cross_entropy(logits.float(), self.labels)
+        return loss + self.penalty, residual
 
     def __call__(self) -> dict[str, float]:
+        """The mean over the budgets that training would draw."""
+        steps = [self.step(budget) for budget in self.budgets]
+        return {name: statistics.fmean(step[name] for step in steps) for name in steps[0]}
+
+    def step(self, budget: int | None) -> dict[str, float]:
+        self.model.deq.train_steps = budget
         torch.manual_seed(0)
         self.seconds.clear()
         loss, residual = self.timed("forward", self.forward)()
         with ExitStack() as stack:
-            stack.enter_context(patch.object(_Link, "solve", self.timed("adjoint", _Link.solve)))
+            stack.enter_context(
+                patch.object(Adjoint, "solve", self.timed("adjoint", Adjoint.solve))
+            )
             stack.enter_context(
                 patch("torch.autograd.grad", self.timed("vjp", torch.autograd.grad))
             )

@@ -1,0 +1,193 @@
+"""Accuracy against training time on CIFAR-10, for the recipes, their controls and torchdeq.
+
+python benchmarks/time_to_accuracy.py train FOLDER quick --seed 0
+python benchmarks/time_to_accuracy.py report FOLDER
+
+`train` finds the accuracy after each number of steps. It resumes, and needs no quiet machine.
+`report` does need one: it times a shrunken run of each contender in turn, round after round, and
+turns the steps into seconds of training. Start-up and validation are left out.
+"""
+
+from __future__ import annotations
+
+import argparse
+import csv
+import statistics
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from common import machine, table
+
+PROBE_STEPS = 20
+
+
+class Contender(NamedTuple):
+    label: str
+    flags: str
+    torchdeq_solver: str | None = None
+
+
+QUICK = "-c cifar10_quick"
+UNROLLED = "--deq.warmup_steps=1000000 --deq.warmup_depth"
+ADAM = (
+    "--optim.name=adam --optim.lr=3e-3 --optim.weight_decay=0 --optim.schedule=cosine "
+    "--optim.label_smoothing=0"
+)
+THEIRS = f"{QUICK} --deq.residual_weight=0 -b JacobianFree"
+CONTENDERS = {
+    "quick": Contender("cifar10_quick", QUICK),
+    "half": Contender("cifar10_quick, 2 epochs", f"{QUICK} --trainer.max_epochs=2"),
+    "strong": Contender("cifar10_strong", "-c cifar10_strong"),
+    "control": Contender(
+        "quick, cell applied once", f"{QUICK} {UNROLLED}=1 --trainer.max_epochs=6"
+    ),
+    "twice": Contender("quick, cell applied twice", f"{QUICK} {UNROLLED}=2 --trainer.max_epochs=5"),
+    "strong-control": Contender(
+        "strong, cell applied once", f"-c cifar10_strong {UNROLLED}=1 --trainer.max_epochs=26"
+    ),
+    "cpu": Contender("cifar10_cpu", "-c cifar10_cpu"),
+    "fast": Contender("cifar10_fast", "-c cifar10_fast"),
+    "torchdeq": Contender("torchdeq, Broyden and Adam", f"{THEIRS} {ADAM}", "broyden"),
+    "torchdeq-muon": Contender(
+        "torchdeq, plain iteration and Muon", f"{THEIRS} --trainer.max_epochs=2", "fixed_point_iter"
+    ),
+}
+
+
+def hand_training_to_torchdeq(solver: str) -> None:
+    """Its CIFAR method, at `cifar10_fast`'s budget. Validation still solves to the fixed point."""
+    import torchdeq
+    import with_torchdeq
+
+    import deq
+    from deq.models import MDEQ
+
+    options = {"f_max_iter": 8, "f_tol": 1e-2, "f_stop_mode": "rel", "grad": 5, "tau": 0.6}
+    layer, ours = torchdeq.get_deq(f_solver=solver, **options), MDEQ.solve
+
+    def solve(model: MDEQ, injection: Any, **keywords: Any) -> deq.Solution:
+        if not model.training:
+            return ours(model, injection, **keywords)
+        state, info = with_torchdeq.solve(layer, model, injection)
+        residual = info["rel_lowest"]
+        return deq.Solution(state, residual < 1e-2, residual, info["nstep"], 0, info["rel_trace"])
+
+    MDEQ.solve = solve
+
+
+def train(name: str, data: Path, folder: Path, flags: list[str]) -> None:
+    from deq.cli.main import main
+
+    contender = CONTENDERS[name]
+    if contender.torchdeq_solver:
+        hand_training_to_torchdeq(contender.torchdeq_solver)
+    if main([*contender.flags.split(), *run_flags(data, folder), *flags]):
+        raise SystemExit(1)
+
+
+def run_flags(data: Path, folder: Path) -> list[str]:
+    where = [f"--data.root={data}", f"--run.root={folder.parent}", f"--run.name={folder.name}"]
+    return [*where, "--trainer.enable_progress_bar=false"]
+
+
+def read_log(folder: Path) -> list[dict[str, str]]:
+    with (folder / "metrics.csv").open() as file:
+        return list(csv.DictReader(file))
+
+
+def sample_of(data: Path, folder: Path) -> Path:
+    """Links to a few of the images, so that a timed run starts quickly."""
+    for split, count in (("train", 400), ("val", 2)):
+        for source in sorted((data / split).iterdir()):
+            (folder / split / source.name).mkdir(parents=True)
+            for image in sorted(source.iterdir())[:count]:
+                (folder / split / source.name / image.name).symlink_to(image.resolve())
+    return folder
+
+
+def seconds_a_step(name: str, data: Path, old: Path | None) -> float:
+    """The mean step of a run that is shrunk to a few steps, with its phases in proportion."""
+    flags = [f"--trainer.max_steps={PROBE_STEPS}", "--trainer.log_every_n_steps=1"]
+    with tempfile.TemporaryDirectory() as scratch:
+        folder = Path(scratch, f"{name}-0")
+        if old is not None and name == "fast":
+            words = [old / "train.py", *CONTENDERS[name].flags.split(), *run_flags(data, folder)]
+        else:
+            words = [__file__, "train", data, name, "--runs", scratch]
+        subprocess.run([sys.executable, *words, *flags], check=True, capture_output=True)
+        rows = [row for row in read_log(folder) if row["time/forward"]]
+    # A median for each kind of step, since the first of a kind also pays for setting up kernels.
+    kinds: dict[Any, list[float]] = {}
+    for row in rows:
+        seconds = sum(float(value) for key, value in row.items() if key.startswith("time/"))
+        depth = row["train/steps"] and round(float(row["train/steps"]))
+        kinds.setdefault(depth, []).append(seconds)
+    return sum(len(kind) * statistics.median(kind) for kind in kinds.values()) / len(rows)
+
+
+def report(args: argparse.Namespace) -> None:
+    from matplotlib.figure import Figure
+
+    runs = {name: sorted(args.runs.glob(f"{name}-[0-9]*")) for name in CONTENDERS}
+    names = args.contenders or [name for name in runs if runs[name]]
+    times: dict[str, list[float]] = {name: [] for name in names}
+    with tempfile.TemporaryDirectory() as scratch:
+        data = sample_of(args.data, Path(scratch))
+        for _ in range(args.rounds):
+            for name in names:
+                times[name].append(seconds_a_step(name, data, args.old))
+    figure = Figure(figsize=(8, 4.5), layout="constrained")
+    panel, rows = figure.subplots(), []
+    for index, name in enumerate(names):
+        label, step = CONTENDERS[name].label, statistics.median(times[name])
+        logs = [[row for row in read_log(run) if row["val/top1"]] for run in runs[name]]
+        for seed, log in enumerate(logs):
+            minutes = [int(row["step"]) * step / 60 for row in log]
+            top1 = [100 * float(row["val/top1"]) for row in log]
+            panel.plot(minutes, top1, "o-", color=f"C{index}", label=None if seed else label)
+        ends = [log[-1] for log in logs]
+        rows.append([
+            label,
+            f"{1e3 * step:.0f} ({1e3 * min(times[name]):.0f}–{1e3 * max(times[name]):.0f})",
+            ", ".join(end["step"] for end in ends[:1]),
+            ", ".join(f"{int(end['step']) * step:.0f}" for end in ends[:1]),
+            ", ".join(f"{float(end['val/top1']):.1%}" for end in ends),
+        ])  # fmt: skip
+    panel.set(xlabel="minutes of training", ylabel="top-1, %", xscale="log")
+    panel.xaxis.set_major_formatter("{x:g}")
+    panel.grid(alpha=0.3, which="both")
+    panel.legend()
+    figure.savefig(args.plot, dpi=110)
+    print(f"{machine()}; medians of {args.rounds} rounds\n")
+    print(table(["contender", "ms a step", "steps", "training, s", "top-1 by seed"], rows))
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
+    )
+    parser.add_argument("command", choices=["train", "report"])
+    parser.add_argument("data", type=Path, help="CIFAR-10, in train/ and val/ class folders")
+    parser.add_argument("contenders", nargs="*", help=", ".join(CONTENDERS))
+    parser.add_argument("--runs", type=Path, default=Path("runs/time_to_accuracy"))
+    parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--rounds", type=int, default=3)
+    parser.add_argument("--old", type=Path, help="time `fast` in this checkout of another commit")
+    parser.add_argument("--plot", type=Path, default=Path("time_to_accuracy.png"))
+    args, flags = parser.parse_known_args()
+    if unknown := set(args.contenders) - set(CONTENDERS):
+        parser.error(f"unknown contenders: {', '.join(sorted(unknown))}")
+    if args.command == "report":
+        report(args)
+    elif len(args.contenders) != 1:
+        parser.error("train takes one contender")
+    else:
+        (name,) = args.contenders
+        train(name, args.data, args.runs / f"{name}-{args.seed}", [f"--seed={args.seed}", *flags])
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,40 @@
+"""The benchmarks reach into the package, so each must at least still run."""
+
+import runpy
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+from tests.runs import make_folders
+
+FOLDER = Path(__file__).parents[1] / "benchmarks"
+pytestmark = pytest.mark.slow
+
+
+def run(script, *words):
+    done = subprocess.run([sys.executable, FOLDER / script, *words], capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
+    return done.stdout
+
+
+def test_every_script_imports(monkeypatch):
+    monkeypatch.syspath_prepend(FOLDER)
+    monkeypatch.delitem(sys.modules, "common", raising=False)  # the examples have one too
+    try:
+        for script in FOLDER.glob("*.py"):
+            assert runpy.run_path(str(script))["__doc__"]
+    finally:
+        sys.modules.pop("common", None)
+
+
+def test_a_step_beside_torchdeq():
+    words = "--batch 2 --size 16 --rounds 1 --no-memory --rows 0 4 13"
+    assert run("step.py", *words.split()).count("float32") == 3
+
+
+def test_torchdeq_trains_in_our_trainer(tmp_path):
+    words = f"train {make_folders(tmp_path / 'images')} torchdeq --runs {tmp_path}"
+    flags = "--trainer.max_steps=2 --data.batch_size=8"
+    assert "held-out images" in run("time_to_accuracy.py", *words.split(), *flags.split())
