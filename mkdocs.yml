@@ -6,6 +6,7 @@ nav:
   - failures.md
   - compiling.md
   - methods.md
+  - short-training.md
   - training.md
   - clusters.md
   - trained-models.md
