@@ -226,6 +226,12 @@ def _wants_one_graph() -> bool:
     return bool(tracer.one_graph or tracer.export or tracer.error_on_graph_break)
 
 
+@_run_while_tracing
+def is_exporting() -> bool:
+    """When torch 2.9 traces the public function, it answers yes for `torch.compile` too."""
+    return torch.compiler.is_exporting()
+
+
 def may_break_graph() -> bool:
     """Whether `torch.compile` is tracing this code, without `fullgraph=True`."""
     return torch.compiler.is_dynamo_compiling() and not _wants_one_graph()

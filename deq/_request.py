@@ -126,7 +126,7 @@ def _check(request: Request) -> None:
     if not isinstance(request.args, (tuple, list)):
         found = type(request.args).__name__
         raise TypeError(f"args must be a tuple, as in args=(x,), got {found}")
-    training = torch.is_grad_enabled() and not torch.compiler.is_exporting()
+    training = torch.is_grad_enabled() and not _compat.is_exporting()
     if solver.needs_outer_loss and training and request.outer_loss is None:
         raise ValueError(
             f"{type(solver).__name__} with opa_every needs outer_loss=, a function from the "

@@ -163,3 +163,14 @@ def test_collectives_and_sharding(tmp_path, monkeypatch):
         assert [group.size() for group in _compat.sharding_groups(module)] == [1]
     finally:
         torch.distributed.destroy_process_group()
+
+
+@pytest.mark.slow
+def test_exporting_is_told_from_compiling():
+    class Tell(nn.Module):
+        def forward(self, x):
+            return x + _compat.is_exporting()
+
+    x = torch.zeros(1)
+    assert torch.compile(Tell(), fullgraph=True, backend="eager")(x) == 0
+    assert torch.export.export(Tell(), (x,), strict=True).module()(x) == 1

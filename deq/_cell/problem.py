@@ -56,7 +56,7 @@ class CellProblem(Problem):
         """If set, it evaluates only the rows that are still running."""
         self._tried: Tensor | None = None
         self.builds_graph = torch.is_grad_enabled()
-        self._mark = object()
+        self._mark: list[Any] = []  # unique to this problem; an older compiler can't trace object()
 
     @property
     def _groups(self) -> list[Any]:  # type: ignore[override]

@@ -10,7 +10,7 @@ from torch import Tensor, nn
 
 from deq._cell.modes import full_precision
 from deq._cell.traced import TracedCell
-from deq._compat import is_iterating_spectral_norm
+from deq._compat import is_exporting, is_iterating_spectral_norm
 from deq.backward.system import AdjointSystem
 from deq.solution import BackwardReport
 from deq.solvers._forward import ForwardSolve
@@ -50,7 +50,7 @@ def solve(method: Backward, forward: ForwardSolve) -> Tensor:
     assert isinstance(cell, TracedCell)
     z = forward.run(Tensor.detach)
     value, r = forward.build_graph(method.graph, z)
-    if torch.compiler.is_exporting():  # an exported program keeps no backward rule
+    if is_exporting():  # an exported program keeps no backward rule
         return value
     estimate = forward.take_state() if method.needs_estimate else None
     guess = forward.adjoint0

@@ -116,4 +116,4 @@ class VectorBuffer:
 
 def _fuses() -> bool:
     """A compiler fuses a product and a sum with their neighbours, but not a `bmm`."""
-    return torch.compiler.is_compiling() and not torch.compiler.is_exporting()
+    return torch.compiler.is_compiling() and not _compat.is_exporting()
