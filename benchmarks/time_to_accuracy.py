@@ -36,7 +36,7 @@ ADAM = (
     "--optim.name=adam --optim.lr=3e-3 --optim.weight_decay=0 --optim.schedule=cosine "
     "--optim.label_smoothing=0"
 )
-THEIRS = f"{QUICK} --deq.residual_weight=0 -b JacobianFree"
+THEIRS = f"{QUICK} --deq.residual_weight=0 --deq.train_steps=null -b JacobianFree"
 CONTENDERS = {
     "quick": Contender("cifar10_quick", QUICK),
     "half": Contender("cifar10_quick, 2 epochs", f"{QUICK} --trainer.max_epochs=2"),
