@@ -35,7 +35,8 @@ def assert_on_device(condition: Tensor, message: str) -> None:
 
 def copy_all(targets: list[Tensor], sources: list[Tensor]) -> None:
     """`target.copy_(source)` for each pair, in few kernels."""
-    torch._foreach_copy_(targets, sources)
+    if targets:
+        torch._foreach_copy_(targets, sources)
 
 
 def is_intercepted() -> bool:

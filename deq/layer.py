@@ -23,10 +23,12 @@ from deq._request import Request, check_pairing, solve
 from deq.backward.base import Backward
 from deq.backward.implicit import Implicit
 from deq.backward.phantom import Phantom
+from deq.backward.unrolled import Unrolled
 from deq.options import short_repr
 from deq.solution import Solution
 from deq.solvers.base import Solver
 from deq.solvers.broyden import Broyden
+from deq.solvers.picard import Picard
 
 SolutionHook = Callable[["DEQ", Solution], None]
 
@@ -52,12 +54,20 @@ class DEQ(nn.Module):
         drop_converged: Without gradients, stop evaluating the samples that have converged. The
             cell must then get all per-sample data as tensor inputs whose axis 0 is the batch.
 
+    Attributes:
+        unrolled_steps: If set, a solve is this many plain steps with ordinary backpropagation, as
+            in the warm-up before equilibrium training.
+        iterates: The `iterates` of a solve that is given none.
+
     Examples:
         >>> import deq, torch
         >>> layer = deq.DEQ(lambda z, x: z / 2 + x, backward=deq.SHINE())
         >>> layer(torch.ones(2))
         tensor([2., 2.])
     """
+
+    unrolled_steps: int | None = None
+    iterates: Sequence[int] = ()
 
     def __init__(
         self,
@@ -143,21 +153,24 @@ class DEQ(nn.Module):
         own = {"z0": z0, "outer_loss": outer_loss, "strict": strict, "first": first}
         own["iterates"] = iterates if len(iterates) else None
         self._warn_of_shadowed([name for name in own if own[name] is not None], 2 + len(args))
+        solver, backward = self._budgeted_solver(), self.backward
         short = self.training and self.train_steps is not None
+        if self.unrolled_steps is not None:
+            backward, short = Unrolled(), True
         predicted = z0 is None and self.start is not None
         if z0 is None:
-            z0 = self._own_start((x, *args), kwargs, detach=not self.backward.unrolls)
+            z0 = self._own_start((x, *args), kwargs, detach=not backward.unrolls)
         request = Request(
             FixedPointProblem,
             self.cell,
             z0,
             (x, *args),
-            self._budgeted_solver(),
-            self.backward,
+            solver,
+            backward,
             batched=self.batched,
             outer_loss=self.outer_loss if outer_loss is None else outer_loss,
             strict=(self.strict and not short) if strict is None else strict,
-            iterates=iterates,
+            iterates=iterates if len(iterates) else self.iterates,
             keywords=kwargs,
             first=first,
             jittered=short or (self.training and self.jitter > 0),
@@ -166,6 +179,7 @@ class DEQ(nn.Module):
         )
         solution = solve(request)
         for hook in list(self._solution_hooks.values()):
+            solution._for_losses.inputs = (x, *args), kwargs
             hook(self, solution)
         return solution
 
@@ -251,6 +265,9 @@ class DEQ(nn.Module):
         return step_range("train_steps", self.train_steps)
 
     def _budgeted_solver(self) -> Solver:
+        if self.unrolled_steps is not None:
+            check_int("unrolled_steps", self.unrolled_steps, 1)
+            return Picard(max_steps=self.unrolled_steps, tol=0, keep_best=False)
         if not self.training and self.eval_steps is not None:
             return dataclasses.replace(self.solver, max_steps=self.eval_steps)
         if self.training and (bounds := self._training_range()) is not None:

@@ -6,6 +6,8 @@ import ast
 import dataclasses
 from typing import Any, ClassVar
 
+import torch
+
 from deq._core.checks import nearest
 
 
@@ -25,6 +27,8 @@ class Option:
         earlier = Option._known.get(_key(cls.__name__))
         if not abstract and not (earlier and earlier.__module__.startswith("deq.")):
             Option._known[_key(cls.__name__)] = cls
+        if cls.__module__.startswith("deq."):  # so that Lightning can load it as a hyperparameter
+            torch.serialization.add_safe_globals([cls])
 
     def __post_init__(self) -> None:
         for field in dataclasses.fields(self):
@@ -61,11 +65,15 @@ def parse(text: str, base: type = Option, **defaults: Any) -> Any:
         True
     """
     name, bracket, rest = text.strip().partition("(")
+    problem = f"cannot read {text[:200]!r}: write it like Broyden(max_steps=18)"
     try:
         node = ast.parse(name.replace("-", "_") + bracket + rest, mode="eval").body
-    except (SyntaxError, ValueError):
-        raise ValueError(f"cannot read {text!r}: write it like Broyden(max_steps=18)") from None
-    return _build(node, base, defaults)
+    except (SyntaxError, ValueError, RecursionError, MemoryError):  # the last two from nesting
+        raise ValueError(problem) from None
+    try:
+        return _build(node, base, defaults)
+    except RecursionError:
+        raise ValueError(problem) from None
 
 
 def _build(node: ast.expr, base: type, defaults: dict[str, Any]) -> Any:

@@ -103,5 +103,15 @@ class BudgetSchedule:
         check_number("progress", progress, zero=True)
         return self.stages[max(share for share in self.stages if share <= progress)]
 
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, BudgetSchedule) and self.stages == other.stages
+
+    def __hash__(self) -> int:
+        return hash(tuple(self.stages.items()))
+
     def __repr__(self) -> str:
         return f"BudgetSchedule({self.stages})"
+
+
+# So that Lightning can load it among a module's hyperparameters.
+torch.serialization.add_safe_globals([BudgetSchedule])

@@ -58,6 +58,9 @@ class BackwardReport:
 class ForLosses:
     """The tensors of a solve that `residual_loss` and `start_loss` differentiate."""
 
+    inputs: tuple[tuple[Any, ...], dict[str, Any]] = ((), {})
+    """The cell's arguments and keywords, which a layer with solution hooks fills in."""
+
     def __init__(
         self,
         kind: str = "fixed_point",

@@ -212,3 +212,7 @@ def _circular_form(
         )
     strides = [1 if n % s else s for n, _, s in sides]
     return strides, [n // s for n, s in zip(input_size, strides)]
+
+
+# So that Lightning can load it among a module's hyperparameters.
+torch.serialization.add_safe_globals([JacobianRegularizer])

@@ -20,7 +20,9 @@ fi
 
 # This script must outlast a pre-emption's SIGTERM, or the job ends before the run is saved.
 trap : TERM
-srun --kill-on-bad-exit=1 "${command[@]}" --trainer.enable_progress_bar=false "$@"
+# From SLURM 22.05 to 23.02, srun doesn't take --cpus-per-task from the job.
+srun --kill-on-bad-exit=1 ${SLURM_CPUS_PER_TASK:+"--cpus-per-task=$SLURM_CPUS_PER_TASK"} \
+    "${command[@]}" "$@"
 status=$?
 
 # 138 is SIGUSR1: the time limit is near. SLURM itself requeues after a pre-emption, and a

@@ -14,9 +14,10 @@ from typing import Any
 
 import safetensors.torch
 import torch
+from torch import nn
 
 from deq.checkpoint.files import DamagedFile, read_tensors
-from deq.models.mdeq import MDEQ
+from deq.models.layers import unrolled_steps
 
 FORMAT, VERSION = "shine-deq", 1
 _KEYS = ("config", "class_names", "state_dict", "ema", "unrolled_steps", "training")
@@ -25,22 +26,23 @@ _KEYS = ("config", "class_names", "state_dict", "ema", "unrolled_steps", "traini
 def serialize(
     config: dict[str, Any],
     class_names: list[str],
-    model: MDEQ,
-    ema: MDEQ | None = None,
+    model: nn.Module,
+    ema: nn.Module | None = None,
     training: dict[str, Any] | None = None,
 ) -> memoryview:
     """The bytes of a checkpoint."""
     averaged = None if ema is None else ema.state_dict()
-    values = (config, class_names, model.state_dict(), averaged, model.unrolled_steps, training)
+    values = (config, class_names, model.state_dict(), averaged, unrolled_steps(model), training)
     buffer = io.BytesIO()
     torch.save({"format": FORMAT, "version": VERSION, **dict(zip(_KEYS, values))}, buffer)
     return buffer.getbuffer()
 
 
-def to_safetensors(checkpoint: dict[str, Any], model: MDEQ) -> bytes:
+def to_safetensors(checkpoint: dict[str, Any], model: nn.Module) -> bytes:
     """`model`'s weights, with the rest of `checkpoint`, training state aside, as metadata."""
     rest = checkpoint | {"state_dict": None, "ema": None, "training": None}
-    weights = {name: value.contiguous() for name, value in model.state_dict().items()}
+    # Copies, since safetensors refuses tied weights.
+    weights = {name: value.contiguous().clone() for name, value in model.state_dict().items()}
     return safetensors.torch.save(weights, {"format": "pt", FORMAT: json.dumps(rest)})
 
 

@@ -7,21 +7,24 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
+from deq._core.checks import check_int
+from deq._request import check_pairing
 from deq.backward.implicit import Implicit
 from deq.checkpoint.format import read_checkpoint
-from deq.config.build import build_model
+from deq.config.build import build_model, configure_layers
 from deq.config.recipes import override_solver
 from deq.data.images import Preprocess, build_transform
-from deq.models.mdeq import MDEQ
+from deq.layer import DEQ
+from deq.models.layers import find_layers, set_unrolled_steps
 from deq.solvers.base import Solver
 
 
 class Trained(NamedTuple):
     """A model in eval mode, the transform for its images, and the names of its classes."""
 
-    model: MDEQ
+    model: Any
     transform: Preprocess
     class_names: list[str]
 
@@ -53,6 +56,7 @@ def load_checkpoint(
     unrolled: bool | None = None,
     solver: Solver | str | None = None,
     ema: bool = True,
+    model: nn.Module | None = None,
 ) -> Trained:
     """Open a checkpoint as a plain module, with its transform and class names.
 
@@ -65,8 +69,11 @@ def load_checkpoint(
             checkpoint from the warm-up, unless `solver` is given.
         solver: Another solver. Spelled as text, it keeps the checkpoint's budget and tolerance.
         ema: Take the averaged weights, if the run kept them.
+        model: For a run with `model.class_path`, a new instance of that class. It gets the weights
+            and the run's solver.
     """
-    return restore(read_checkpoint(path), steps=steps, unrolled=unrolled, solver=solver, ema=ema)
+    options: dict[str, Any] = {"steps": steps, "unrolled": unrolled, "solver": solver, "ema": ema}
+    return restore(read_checkpoint(path), model=model, **options)
 
 
 def restore(
@@ -76,25 +83,42 @@ def restore(
     unrolled: bool | None = None,
     solver: Solver | str | None = None,
     ema: bool = True,
+    model: nn.Module | None = None,
 ) -> Trained:
     """`load_checkpoint`, for one that has been read."""
     config = checkpoint["config"]
-    overrides: dict[str, Any] = {}
+    if model is not None:
+        configure_layers(model, config)
+    elif "class_path" in config["model"]:
+        raise ValueError(
+            f"this checkpoint holds a model of the class {config['model']['class_path']}, which "
+            "a checkpoint cannot make us import; pass an instance as model=, or on the command "
+            "line the run's config.yaml as --config"
+        )
+    else:
+        with torch.random.fork_rng(devices=[]):  # the initial weights are thrown away
+            model = build_model(config)
+    if steps is not None:
+        check_int("steps", steps, 0)
     if unrolled or (unrolled is None and solver is None and checkpoint["unrolled_steps"]):
         depth = checkpoint["unrolled_steps"] or config["deq"]["warmup_depth"]
-        overrides["unrolled_steps"] = depth if steps is None else steps
-    if solver is not None:
-        if isinstance(solver, str):
-            solver = override_solver(config["solver"], solver)
-        assert isinstance(solver, Solver)
-        overrides |= {"solver": solver, "eval_steps": None}
-        if not solver.has_estimate:
-            overrides["backward"] = Implicit()
-    if steps is not None:
-        overrides["eval_steps"] = steps
-    with torch.random.fork_rng(devices=[]):  # the initial weights are thrown away
-        model = build_model(config, **overrides)
+        set_unrolled_steps(model, depth if steps is None else steps)
+    for layer in find_layers(model).values():
+        if solver is not None:
+            _replace_solver(layer, solver)
+        if steps is not None:
+            layer.eval_steps = steps
     weights = (ema and checkpoint["ema"]) or checkpoint["state_dict"]
     check_weights(model.state_dict(), weights)
     model.load_state_dict(weights)
     return Trained(model.eval(), build_transform(config), list(checkpoint["class_names"]))
+
+
+def _replace_solver(layer: DEQ, solver: Solver | str) -> None:
+    layer.solver = (
+        override_solver(repr(layer.solver), solver) if isinstance(solver, str) else solver
+    )
+    layer.eval_steps = None
+    if not getattr(layer.solver, "has_estimate", True):
+        layer.backward = Implicit()
+    check_pairing(layer.solver, layer.backward)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -41,8 +41,11 @@ class OfficialConfig:
     memory: int | None
 
 
-def read_official_config(document: Any) -> OfficialConfig:
-    """Translate a parsed official YAML file. An option that this package lacks is an error."""
+def read_official_config(document: Any, keys: Iterable[str] = ()) -> OfficialConfig:
+    """Translate a parsed official YAML file. An option that this package lacks is an error.
+
+    `keys` are the names of the weights, which settle what the file leaves open.
+    """
     model = _get(document, "MODEL")
     stage = _get(document, "MODEL.EXTRA.FULL_STAGE")
     channels = _get(document, "MODEL.EXTRA.FULL_STAGE.NUM_CHANNELS")
@@ -56,6 +59,10 @@ def read_official_config(document: Any) -> OfficialConfig:
     if solver not in ("broyden", "anderson"):
         raise ValueError(f"DEQ.F_SOLVER: {solver} is not supported, only broyden and anderson")
     size = _get(document, "MODEL.IMAGE_SIZE")
+    downsamples = _get(document, "MODEL.DOWNSAMPLE_TIMES")
+    if isinstance(downsamples, int) and downsamples > 2:
+        # The SHINE code stops at two, and locuslab/deq adds a third convolution.
+        downsamples = 3 if any("downsample.DS3" in key for key in keys) else 2
     return OfficialConfig(
         MDEQConfig(
             channels=channels,
@@ -63,7 +70,7 @@ def read_official_config(document: Any) -> OfficialConfig:
             head_channels=_get(document, "MODEL.EXTRA.FULL_STAGE.HEAD_CHANNELS"),
             final_channels=_get(document, "MODEL.EXTRA.FULL_STAGE.FINAL_CHANSIZE"),
             groups=_get(document, "MODEL.NUM_GROUPS"),
-            downsamples=_get(document, "MODEL.DOWNSAMPLE_TIMES"),
+            downsamples=downsamples,
             dropout=model.get("DROPOUT", 0.0),
             block_affine=model.get("BLOCK_GN_AFFINE", True),
             fuse_affine=model.get("FUSE_GN_AFFINE", True),
@@ -96,26 +103,32 @@ def _check_options(section: Mapping[str, Any], path: str, only: dict[str, Any]) 
             raise ValueError(f"{path}.{key} is not a supported option")
 
 
-def load_official_weights(model: MDEQ, checkpoint: Any) -> None:
-    """Load an official checkpoint, already read by `torch.load`: all of it or none."""
+def official_state_dict(checkpoint: Any) -> dict[str, Tensor]:
+    """The weights in an official checkpoint, already read by `torch.load`."""
     if isinstance(checkpoint, Mapping):
         checkpoint = checkpoint.get("state_dict", checkpoint)
     if not isinstance(checkpoint, Mapping) or not all(
         isinstance(key, str) and isinstance(value, Tensor) for key, value in checkpoint.items()
     ):
         raise ValueError("the file holds no state dict, neither bare nor under 'state_dict'")
-    given = {key.removeprefix("module."): value for key, value in checkpoint.items()}
+    return {key.removeprefix("module."): value for key, value in checkpoint.items()}
+
+
+def load_official_weights(model: MDEQ, checkpoint: Any) -> None:
+    """Load an official checkpoint, already read by `torch.load`: all of it or none."""
+    given = official_state_dict(checkpoint)
+    names = {name: _official_name(name, model.config.downsamples) for name in model.state_dict()}
     # Weight norm's product may be stored beside its factors.
     given = {k: v for k, v in given.items() if not _COPY.match(k) and f"{k}_v" not in given}
-    wanted = {_official_name(name): value for name, value in model.state_dict().items()}
+    wanted = {names[name]: value for name, value in model.state_dict().items()}
     for name, value in wanted.items():
         if name.endswith("num_batches_tracked"):  # older versions of torch don't save it
             given.setdefault(name, value)
     check_weights(wanted, given)
-    model.load_state_dict({name: given[_official_name(name)] for name in model.state_dict()})
+    model.load_state_dict({name: given[names[name]] for name in model.state_dict()})
 
 
-def _official_name(name: str) -> str:
+def _official_name(name: str, downsamples: int) -> str:
     """The official key for one of this package's."""
 
     def fused(m: re.Match[str]) -> str:
@@ -127,7 +140,9 @@ def _official_name(name: str) -> str:
     renames: list[tuple[str, Any]] = [
         (r"\.parametrizations\.weight\.original0$", ".weight_g"),
         (r"\.parametrizations\.weight\.original1$", ".weight_v"),
-        (r"^stem\.2\.", "stage0."),
+        (r"^stem\.3\." if downsamples == 3 else r"^stem\.2\.", "stage0."),
+        (r"^stem\.2\.0\.", "downsample.DS3."),
+        (r"^stem\.2\.1\.", "downsample.DS3-BN."),
         (r"^stem\.(\d)\.(\d)\.", lambda m: f"downsample.{3 * int(m[1]) + int(m[2])}."),
         (r"^deq\.cell\.blocks\.(\d+)\.norm", r"deq.cell.blocks.\1.gn"),
         (r"^deq\.cell\.blocks\.(\d+)\.", r"fullstage.branches.\1.blocks.0."),

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import argparse
+import logging
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -13,13 +14,18 @@ from tqdm import tqdm
 from deq._core.checks import check_int
 from deq.checkpoint.format import read_checkpoint
 from deq.checkpoint.loading import restore
+from deq.config.build import build_own_model
+from deq.config.components import Component
 from deq.config.schema import Config
 from deq.data.dataset import Batch, BatchDataset, create_dataset
+from deq.data.files import require_folder
 from deq.data.loader import create_loader
-from deq.data.readers.factory import create_reader
-from deq.data.readers.folder import require_folder
+from deq.data.readers.factory import find_validation
+from deq.data.readers.listing import describe
 from deq.data.sampler import evaluation_sampler
 from deq.training.hardware import uses_cuda
+
+log = logging.getLogger(__name__)
 
 
 def unnamed_classes(count: int) -> list[str]:
@@ -30,6 +36,7 @@ def unnamed_classes(count: int) -> list[str]:
 def add_model_arguments(parser: argparse.ArgumentParser, batch_size: int | None = 64) -> None:
     add = parser.add_argument
     add("checkpoint", help="a checkpoint, or a run's folder for its last one")
+    add("-c", "--config", action="append", help="a config that names your own model or task")
     add("--steps", type=int, help="another step budget")
     add("--unrolled", action="store_true", default=None, help="just apply the cell --steps times")
     add("-s", "--solver", help="another solver, spelled as in Python")
@@ -41,6 +48,7 @@ def add_model_arguments(parser: argparse.ArgumentParser, batch_size: int | None 
 
 def add_data_argument(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--data.root", dest="root", help="default: where the run found its data")
+    parser.add_argument("--split", help="a split of that folder, such as test; default: validation")
 
 
 def add_force_argument(parser: argparse.ArgumentParser) -> None:
@@ -56,6 +64,17 @@ def check_output(path: Path, force: bool) -> None:
         raise FileExistsError(f"{path} exists; choose another name, or pass --force")
 
 
+def _named_classes(configs: list[str] | None) -> tuple[Component | None, Component]:
+    if not configs:
+        return None, Component()
+    from deq.cli.settings import Settings  # slow to import
+    from deq.config.values import to_config
+
+    values = Settings(configs).values
+    config = to_config({k: v for k, v in values.items() if k.startswith(("model.", "task."))})
+    return config.model if isinstance(config.model, Component) else None, config.task
+
+
 class LoadedModel:
     """A checkpoint's model on its device, in float32."""
 
@@ -65,28 +84,35 @@ class LoadedModel:
                 check_int(f"--{name}", getattr(args, name), 1)
         self.checkpoint = read_checkpoint(args.checkpoint)
         self.config = Config.from_dict(self.checkpoint["config"])
+        # Classes are taken from the config that the user names, never from the checkpoint.
+        model, self.own_task = _named_classes(args.config)
+        own = build_own_model(model, self.checkpoint["config"]) if model else None
         self.model, self.transform, self.class_names = restore(
             self.checkpoint,
             steps=args.steps,
             unrolled=args.unrolled,
             solver=args.solver,
             ema=not args.no_ema,
+            model=own,
         )
         self.device = torch.device("cuda" if uses_cuda(args.device) else "cpu")
         self.model.to(self.device)
         self.batch_size: int = args.batch_size
 
-    def validation_data(self, root: str | None) -> BatchDataset:
-        """The run's validation images, or those under `root`."""
-        data = self.config.data
-        data.root = root or data.root
-        named = self.class_names != unnamed_classes(len(self.class_names))
-        reader, names = create_reader(data, False, self.class_names if named else None)
-        if len(names) != len(self.class_names):
+    def validation_data(self, root: str | None, split: str | None) -> BatchDataset:
+        """The run's validation images, or those of `root` or `split`."""
+        classes = self.class_names
+        named = classes != unnamed_classes(len(classes))
+        listing = find_validation(self.config.data, classes if named else None, root, split)
+        if listing.names is None:
+            listing.label_by(classes)
+        elif len(listing.names) != len(classes):
             raise ValueError(
-                f"the data has {len(names)} classes, but the checkpoint {len(self.class_names)}"
+                f"the data has {len(listing.names)} classes, but the checkpoint {len(classes)}"
             )
-        return create_dataset(reader, self.config, False)
+        passed = f"; passed over {describe(listing.passed_over)}" if listing.passed_over else ""
+        log.info("Found %s images: %s%s", f"{len(listing.reader):,}", listing.source, passed)
+        return create_dataset(listing.reader, self.config, False)
 
     def inputs(self, batch: Batch) -> Tensor:
         """A batch's images, ready for the model."""

@@ -8,12 +8,13 @@ from pathlib import Path
 
 from deq.checkpoint.files import read_tensors, write_atomically
 from deq.checkpoint.format import serialize
-from deq.checkpoint.official import load_official_weights, read_official_config
+from deq.checkpoint.official import load_official_weights, official_state_dict, read_official_config
 from deq.cli import common
 from deq.config.build import build_model
-from deq.config.recipes import read_recipe, read_text, read_yaml, recipes
+from deq.config.recipes import read_recipe, recipes
 from deq.config.schema import Config, DataConfig, DEQConfig
-from deq.data.readers.folder import scan
+from deq.config.yaml_files import read_text, read_yaml
+from deq.data.readers.folder import read_class_folders
 
 _RECIPES = {"cifar": "cifar10_large", "imagenet": "imagenet_small"}
 
@@ -30,7 +31,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> None:
     common.check_output(args.output, args.force)
-    official = read_official_config(read_yaml(args.yaml))
+    document, weights = read_yaml(args.yaml), official_state_dict(read_tensors(args.weights))
+    official = read_official_config(document, weights)
     images = args.images or ("cifar" if official.image_size <= 64 else "imagenet")
     data = read_recipe(str(recipes()[_RECIPES[images]]))["data"]
     data |= {
@@ -53,13 +55,13 @@ def run(args: argparse.Namespace) -> None:
                 f"{args.classes} has {len(names)} classes, but the model {official.num_classes}"
             )
     model = build_model(config)
-    load_official_weights(model, read_tensors(args.weights))
+    load_official_weights(model, weights)
     write_atomically(args.output, serialize(config, names, model))
     print(f"Wrote {args.output}: {len(names)} classes, {images} preprocessing")
 
 
 def _class_names(path: Path) -> list[str]:
     if path.is_dir():
-        return scan(path)[1]
+        return read_class_folders(path).names or []
     lines = (unicodedata.normalize("NFC", line).strip() for line in read_text(path).splitlines())
     return [line for line in lines if line]

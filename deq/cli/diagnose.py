@@ -18,6 +18,7 @@ from deq.cli import common
 from deq.data.dataset import IGNORE_INDEX, Batch
 from deq.data.sampler import BatchIndices
 from deq.diagnostics.gradients import Method, diagnose, usual_methods
+from deq.models.layers import find_layers, set_unrolled_steps
 from deq.options import parse
 from deq.solvers.adjoint_broyden import AdjointBroyden
 
@@ -43,8 +44,10 @@ def run(args: argparse.Namespace) -> None:
         raise ValueError(f"the output must end in .png, .pdf or .svg, got {args.output}")
     common.check_output(args.output, args.force)
     loaded = common.LoadedModel(args)
-    layer, data = loaded.model.deq, loaded.validation_data(args.root)
-    loaded.model.unrolled_steps = None  # a checkpoint from the warm-up is solved too
+    if len(layers := find_layers(loaded.model)) != 1:
+        raise ValueError(f"the model has {len(layers)} DEQ layers; use deq.diagnose(layer=)")
+    (layer,), data = layers.values(), loaded.validation_data(args.root, args.split)
+    set_unrolled_steps(loaded.model, None)  # a checkpoint from the warm-up is solved too
     layer.eval_steps = args.steps  # it is training's budget that matters for gradients
     order = np.random.default_rng(0).permutation(len(data.reader))
 
@@ -57,17 +60,16 @@ def run(args: argparse.Namespace) -> None:
         return hits[batch.labels != IGNORE_INDEX]
 
     def loss(model: Any, batch: Batch) -> Tensor:
-        def outer_loss(state: Any) -> Tensor:
-            return cross_entropy(model.classify(state), batch.labels.to(loaded.device))
-
-        return outer_loss(
-            model.solve(model.inject(loaded.inputs(batch)), outer_loss=outer_loss).value
-        )
+        labels = batch.labels.to(loaded.device)
+        if hasattr(model, "readout"):
+            layer.outer_loss = lambda state: cross_entropy(model.readout(state), labels)
+        return cross_entropy(model(loaded.inputs(batch)), labels)
 
     methods: list[Method] = [parse(text, Backward) for text in args.backward or ()]
     if not methods:
         budget: Any = {"max_steps": args.steps or layer.solver.max_steps, "tol": layer.solver.tol}
-        adjoint = (AdjointBroyden(opa_every=every, **budget) for every in (None, 5))
+        opa = (None, 5) if hasattr(loaded.model, "readout") else (None,)
+        adjoint = (AdjointBroyden(opa_every=every, **budget) for every in opa)
         methods = [*usual_methods(layer.solver), *((solver, SHINE()) for solver in adjoint)]
     progress = tqdm(draw(args.batches * args.batch_size), "Batches", leave=False, disable=None)
     found = diagnose(

@@ -11,6 +11,7 @@ import torch
 from deq.checkpoint.files import write_atomically
 from deq.checkpoint.format import to_safetensors
 from deq.cli import common
+from deq.models.layers import find_layers, unrolled_steps
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -27,15 +28,18 @@ def run(args: argparse.Namespace) -> None:
     loaded = common.LoadedModel(args)
     model, size = loaded.model, loaded.transform.size
     if args.output.suffix == ".safetensors":
-        config = loaded.config
-        config.solver, config.deq.eval_steps = repr(model.deq.solver), model.deq.eval_steps
-        if not model.deq.solver.has_estimate:
-            config.backward = "Implicit()"
-        changes = {"config": config.to_dict(), "unrolled_steps": model.unrolled_steps}
+        config, layers = loaded.config, list(find_layers(model).values())
+        if args.solver is not None and layers:
+            config.solver = repr(layers[0].solver)
+            if not layers[0].solver.has_estimate:
+                config.backward = "Implicit()"
+        if args.solver is not None or args.steps is not None:
+            config.deq.eval_steps = args.steps
+        changes = {"config": config.to_dict(), "unrolled_steps": unrolled_steps(model)}
         write_atomically(args.output, to_safetensors(loaded.checkpoint | changes, model))
         print(f"Wrote {args.output}")
         return
-    shape = (model.in_chans, size, size)
+    shape = (len(loaded.transform.mean), size, size)
     example = torch.zeros(args.batch_size or 2, *shape, device=loaded.device)
     free = None if args.batch_size else ({0: torch.export.Dim.DYNAMIC},)
     buffer = io.BytesIO()

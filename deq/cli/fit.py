@@ -5,7 +5,8 @@ from __future__ import annotations
 import logging
 
 from deq.cli.arguments import parse_arguments
-from deq.training.errors import RunInterrupted, user_errors
+from deq.training.errors import user_errors
+from deq.training.signals import ignore_signals, restoring_handlers
 
 
 def run(words: list[str]) -> int:
@@ -21,11 +22,13 @@ def run(words: list[str]) -> int:
         for name in ("pytorch_lightning", "lightning_fabric"):
             logging.getLogger(name).setLevel(logging.WARNING)
         job = prepare(config, recipe)
-    try:
-        summary, code = job.run(), 0
-    except RunInterrupted as interruption:
-        summary, code = f"\n{interruption}", interruption.code
     if not job.trainer.is_global_zero:
+        job.run()
+        # srun answers rank 0's exit code with SIGTERM to the ranks that are still shutting down.
+        # If one died of it, srun would report that signal instead of the code.
+        ignore_signals()
         return 0  # a launcher would answer anything else by killing rank 0
-    print(summary, flush=True)
+    with restoring_handlers():
+        summary, code = job.run()
+        print(summary, flush=True)
     return code

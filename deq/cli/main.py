@@ -6,11 +6,12 @@ import argparse
 import importlib
 import logging
 import sys
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from types import ModuleType
-from typing import NoReturn
+from typing import Any, NoReturn
 
 from deq._core.checks import nearest
+from deq.cli.streams import forgiving_streams
 from deq.training.errors import RunError, user_errors
 
 # The commands besides training. Each is a module here, with `add_arguments` and `run`.
@@ -21,15 +22,22 @@ def main(argv: Sequence[str] | None = None) -> int:
     """Run the command, and return its exit code."""
     words = list(sys.argv[1:] if argv is None else argv)
     _set_up_logging()
-    try:
-        if words and not words[0].startswith("-") and words[0] != "fit":
-            with user_errors():
-                return _run_command(words[0], words[1:])
-        from deq.cli import fit
+    if words and not words[0].startswith("-") and words[0] != "fit":
+        return _reporting_errors(user_errors()(_run_command), words[0], words[1:])
+    from deq.cli import fit
 
-        return fit.run(words[1:] if words[:1] == ["fit"] else words)
+    with forgiving_streams():
+        return _reporting_errors(fit.run, words[1:] if words[:1] == ["fit"] else words)
+
+
+def _reporting_errors(command: Callable[..., int], *args: Any) -> int:
+    try:
+        return command(*args)
     except RunError as error:
-        print(f"error: {' '.join(str(error).splitlines())}", file=sys.stderr)
+        message = " ".join(str(error).splitlines())
+        if len(message) > 1500:  # it quotes a huge value; the advice is at the end
+            message = f"{message[:1000]} ... {message[-400:]}"
+        print(f"error: {message}", file=sys.stderr)
         return 1
     except KeyboardInterrupt:
         return 130

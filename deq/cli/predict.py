@@ -19,9 +19,9 @@ from deq._core.checks import check_int
 from deq.checkpoint.files import write_atomically
 from deq.cli import common
 from deq.data.dataset import IGNORE_INDEX, ImageDataset
-from deq.data.images import image_files
+from deq.data.files import image_files
 from deq.data.readers.base import FileReader
-from deq.training.evaluation import evaluate
+from deq.training.solves import output_and_residuals
 
 log = logging.getLogger(__name__)
 
@@ -67,9 +67,9 @@ def run(args: argparse.Namespace) -> int:
 def _classify(loaded: common.LoadedModel, paths: list[str], top: int) -> Iterator[dict[str, Any]]:
     data = ImageDataset(FileReader(paths, [0] * len(paths)), loaded.config.data, loaded.transform)
     for batch in loaded.stream(data):
-        logits, figures = evaluate(loaded.model, loaded.inputs(batch))
+        logits, found = output_and_residuals(loaded.model, loaded.inputs(batch))
         probabilities, labels = (part.tolist() for part in logits.softmax(dim=1).topk(top))
-        residuals = figures["residual"].tolist() if figures else [None] * len(labels)
+        residuals = [None] * len(labels) if found is None else found.tolist()
         failures = iter(batch.unreadable)
         for index, marker in enumerate(batch.labels.tolist()):
             if marker == IGNORE_INDEX or math.isnan(probabilities[index][0]):

@@ -1,17 +1,20 @@
-"""Measure a checkpoint's accuracy on the validation images."""
+"""Measure a checkpoint's accuracy on its validation images, or on any others."""
 
 from __future__ import annotations
 
 import argparse
+import dataclasses
 import json
+import logging
 
 import torch
 
 from deq.cli.common import LoadedModel, add_data_argument, add_model_arguments
-from deq.data.dataset import IGNORE_INDEX
 from deq.training.errors import record_unreadable
-from deq.training.evaluation import VALIDATION_FIGURES, evaluate
-from deq.training.meters import AverageMeters, scores
+from deq.training.evaluation import Evaluator
+from deq.training.tasks.build import build_task
+
+log = logging.getLogger(__name__)
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -23,22 +26,28 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 @torch.no_grad()
 def run(args: argparse.Namespace) -> None:
     loaded = LoadedModel(args)
-    data, limit = loaded.validation_data(args.root), loaded.config.data.max_unreadable
-    means, count = AverageMeters(VALIDATION_FIGURES).to(loaded.device), 0
+    config = loaded.config
+    if config.task.class_path and not loaded.own_task.class_path:
+        log.warning(
+            "The run had the task %s. Without --config, this classifies.", config.task.class_path
+        )
+    task = build_task(dataclasses.replace(config, task=loaded.own_task))
+    if loaded.own_task == config.task and loaded.checkpoint["training"]:
+        task.load_state_dict(loaded.checkpoint["training"].get("task", {}))
+    data, limit = loaded.validation_data(args.root, args.split), config.data.max_unreadable
+    evaluator = Evaluator(task.to(loaded.device).eval(), loaded.device)
     unreadable: list[str] = []
     record_unreadable(unreadable, getattr(data.reader, "unreadable", ()), limit)
     for batch in loaded.stream(data):
         record_unreadable(unreadable, batch.unreadable, limit)
-        labels = batch.labels.to(loaded.device)
-        logits, figures = evaluate(loaded.model, loaded.inputs(batch))
-        means.add(scores(logits, labels) | figures, labels != IGNORE_INDEX)
-        count += int((batch.labels != IGNORE_INDEX).sum())
-    if not count:
+        images, labels = (part.to(loaded.device) for part in batch.labelled())
+        evaluator.update(loaded.model, (loaded.transform.normalize(images), labels))
+    results = evaluator.compute()
+    if not (count := int(results.pop("samples"))):
         raise ValueError("no image could be read")
-    results = means.compute_and_reset()
     if args.json:
         print(json.dumps({"images": count, "unreadable": len(unreadable), **results}))
         return
-    top1, top5 = results.pop("top1"), results.pop("top5")
-    rest = ", ".join(f"{name} {value:.4g}" for name, value in results.items())
-    print(f"{count} images: top-1 {top1:.2%}, top-5 {top5:.2%}, {rest}")
+    shares = [f"top-{k} {results.pop(f'top{k}'):.2%}" for k in (1, 5) if f"top{k}" in results]
+    rest = [f"{name} {value:.4g}" for name, value in results.items()]
+    print(f"{count} images: {', '.join(shares + rest)}")

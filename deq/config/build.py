@@ -4,14 +4,20 @@ from __future__ import annotations
 
 from typing import Any
 
+from torch import nn
+
 from deq._core.checks import step_range
+from deq._request import check_pairing
 from deq.backward.base import Backward
 from deq.backward.implicit import Implicit
+from deq.config.components import Component, instantiate
 from deq.config.schema import DEQConfig
 from deq.models.config import MDEQConfig
+from deq.models.layers import find_layers
 from deq.models.mdeq import MDEQ
 from deq.options import parse
 from deq.short_training import BudgetSchedule
+from deq.solvers.base import Solver
 from deq.solvers.broyden import Broyden
 
 
@@ -40,8 +46,32 @@ def budget_schedule(config: DEQConfig) -> BudgetSchedule | None:
     return BudgetSchedule({0.0: step_range("deq.train_steps", config.train_steps)} | stages)
 
 
+def build_own_model(component: Component, config: dict[str, Any]) -> nn.Module:
+    """The user's class, with whatever `config` sets of its layers' solver and budgets."""
+    data = config["data"]
+    offered = {"num_classes": data["num_classes"], "in_chans": len(data["mean"])}
+    model = instantiate(component, "model.class_path", nn.Module, **offered)
+    configure_layers(model, config)
+    return model
+
+
+def configure_layers(model: nn.Module, config: dict[str, Any]) -> None:
+    """Give a model's layers the methods and budgets that `config` states."""
+    settings = {
+        "solver": config["solver"] and parse(config["solver"], Solver),
+        "backward": config["backward"] and backward_of(config),
+        "eval_steps": config["deq"]["eval_steps"],
+        "jitter": config["deq"]["jitter"],
+    }
+    for layer in find_layers(model).values():
+        for name, value in settings.items():
+            if value:
+                setattr(layer, name, value)
+        check_pairing(layer.solver, layer.backward)
+
+
 def build_model(config: dict[str, Any], **overrides: Any) -> MDEQ:
-    """The model that a resolved config describes. `overrides` are keywords of `MDEQ`."""
+    """The MDEQ that a resolved config describes. `overrides` are keywords of `MDEQ`."""
     keywords = {
         "num_classes": config["data"]["num_classes"],
         "in_chans": len(config["data"]["mean"]),

@@ -7,8 +7,11 @@ import json
 from dataclasses import dataclass, field
 from typing import Any, Literal
 
+import torch
+
 from deq._core.checks import check_int, check_number
-from deq.config.recipes import dump_yaml
+from deq.config.components import Component
+from deq.config.yaml_files import dump_yaml
 from deq.models.config import MDEQConfig
 
 
@@ -61,12 +64,13 @@ class DataConfig:
 
     Args:
         name: digits, folder, cifar10, cifar100, mnist or fashion_mnist.
-        root: Where they are, or are downloaded to. If it has train/ and val/ with a folder for
-            each class, those are used whatever the name.
+        root: A folder of class folders, tar shards or Parquet files, which are used whatever the
+            name. Or an empty one, to download the named set to.
         num_classes: If given, the data must have this many.
         image_size: Side of the square input. Default: the set's own, and 32 for folders.
         crop_ratio: Share of the shorter side that evaluation keeps.
-        mean: For each channel, on a scale of 0 to 1; one value makes folders grey. Default: 0.5.
+        mean: On a scale of 0 to 1: a number, or a list with one for each channel. A list of one
+            makes the images grey. Default: 0.5.
         std: Likewise. Default: 0.25.
         batch_size: Images in one optimiser step, over all devices.
         device_batch_size: The most images on a device at once; the rest are accumulated.
@@ -78,6 +82,14 @@ class DataConfig:
         workers: Loading processes for each device. Default: one a core, up to 8. Small images
             are held in memory and need none.
         max_unreadable: Stop when more images than this can't be read.
+        train_split: The training split's name, if it isn't train.
+        val_split: The validation split's name, if it isn't val, validation or valid.
+        val_share: Without a validation split, hold out this share of each class.
+        split_seed: Chooses the images that are held out.
+        image_column: In Parquet files, the images' column. Default: image or img.
+        label_column: Likewise. Default: label, labels or fine_label.
+        cache: A folder for the indexes of tar shards and a copy of the images in Parquet files.
+            Default: ~/.cache/shine-deq.
     """
 
     name: str = "digits"
@@ -85,8 +97,8 @@ class DataConfig:
     num_classes: int | None = None
     image_size: int | None = None
     crop_ratio: float = 1.0
-    mean: tuple[float, ...] | None = None
-    std: tuple[float, ...] | None = None
+    mean: tuple[float, ...] | float | None = None
+    std: tuple[float, ...] | float | None = None
     batch_size: int = 64
     device_batch_size: int | None = None
     augment: Literal["none", "crop", "crop_flip", "resized_crop"] = "none"
@@ -96,6 +108,13 @@ class DataConfig:
     cutmix: float = 0.0
     workers: int | None = None
     max_unreadable: int = 100
+    train_split: str | None = None
+    val_split: str | None = None
+    val_share: float = 0.1
+    split_seed: int = 0
+    image_column: str | None = None
+    label_column: str | None = None
+    cache: str | None = None
 
 
 @dataclass
@@ -147,8 +166,10 @@ class TrainerConfig:
         limit_val_batches: The most batches to validate on, for each device.
         check_val_every_n_epoch: How often to validate. The last epoch always does.
         log_every_n_steps: How often to log the means of the training figures.
-        enable_progress_bar: Without it, a line is printed after each validation.
+        enable_progress_bar: Draw a bar on a terminal. Otherwise a line is printed now and then.
         deterministic: Use only deterministic kernels, for a resume that is exact on GPUs too.
+        logger: Further Lightning loggers, each with a class_path and init_args.
+        callbacks: Further Lightning callbacks, likewise.
     """
 
     max_epochs: int = 10
@@ -166,6 +187,13 @@ class TrainerConfig:
     log_every_n_steps: int = 20
     enable_progress_bar: bool = True
     deterministic: bool = False
+    logger: tuple[Any, ...] = ()
+    callbacks: tuple[Any, ...] = ()
+
+    def __post_init__(self) -> None:
+        for name in ("logger", "callbacks"):
+            key = f"each of trainer.{name}"
+            setattr(self, name, tuple(Component.of(item, key) for item in getattr(self, name)))
 
 
 @dataclass
@@ -181,6 +209,8 @@ class RunConfig:
         checkpoint_minutes: Save this often, besides after each epoch.
         max_minutes: Save and stop after this long.
         max_bad_steps: Stop after this many non-finite steps in a row.
+        wandb: Also log to this project on Weights & Biases.
+        mlflow: Also log to this experiment of MLflow.
     """
 
     root: str = "runs"
@@ -189,10 +219,13 @@ class RunConfig:
     checkpoint_minutes: float = 15.0
     max_minutes: float | None = None
     max_bad_steps: int = 5
+    wandb: str | None = None
+    mlflow: str | None = None
 
 
 SECTIONS: dict[str, type] = {
     "model": MDEQConfig,
+    "task": Component,
     "deq": DEQConfig,
     "data": DataConfig,
     "optim": OptimConfig,
@@ -205,10 +238,11 @@ _MAY_BE_ZERO = {
     *("seed", "warmup_steps", "warmup_share", "jitter", "jacobian_weight", "jacobian_frequency"),
     *("padding", "mixup", "cutmix", "workers", "max_unreadable", "min_lr", "lr_warmup_steps"),
     *("weight_decay", "momentum", "label_smoothing", "checkpoint_minutes", "mean"),
-    *("downsamples", "dropout", "train_steps", "residual_weight"),
+    *("downsamples", "dropout", "train_steps", "residual_weight", "split_seed"),
 }
 _SHARES = {"warmup_share", "jacobian_frequency", "crop_ratio", "label_smoothing", "ema_decay"}
-_SHARES |= {"mean", "std"}
+_SHARES |= {"mean", "std", "val_share"}
+MAX_IMAGE_SIZE = 8192
 
 
 @dataclass
@@ -216,14 +250,15 @@ class Config:
     """A whole run."""
 
     seed: int = 0
-    solver: str = "Broyden(max_steps=18, tol=1e-3)"
-    backward: str = "SHINE(fallback=1.8)"
-    model: MDEQConfig = field(default_factory=MDEQConfig)
+    solver: str | None = "Broyden(max_steps=18, tol=1e-3)"
+    backward: str | None = "SHINE(fallback=1.8)"
+    model: MDEQConfig | Component = field(default_factory=MDEQConfig)
     deq: DEQConfig = field(default_factory=DEQConfig)
     data: DataConfig = field(default_factory=DataConfig)
     optim: OptimConfig = field(default_factory=OptimConfig)
     trainer: TrainerConfig = field(default_factory=TrainerConfig)
     run: RunConfig = field(default_factory=RunConfig)
+    task: Component = field(default_factory=Component)
 
     def __post_init__(self) -> None:
         for key, value in flatten(self.to_dict()).items():
@@ -233,7 +268,8 @@ class Config:
     @classmethod
     def from_dict(cls, values: dict[str, Any]) -> Config:
         """Build from nested plain data; what is missing takes its default."""
-        return cls(**{k: SECTIONS[k](**v) if k in SECTIONS else v for k, v in values.items()})
+        kinds = SECTIONS | ({"model": Component} if "class_path" in values.get("model", ()) else {})
+        return cls(**{k: kinds[k](**v) if k in kinds else v for k, v in values.items()})
 
     def to_dict(self) -> dict[str, Any]:
         """Nested plain data, with lists for tuples."""
@@ -242,6 +278,10 @@ class Config:
     def to_yaml(self) -> str:
         """Text that `--config` reads back."""
         return dump_yaml(self.to_dict())
+
+
+# So that Lightning can load them among a module's hyperparameters.
+torch.serialization.add_safe_globals([Config, *SECTIONS.values()])
 
 
 def _check_range(key: str, value: Any) -> None:
@@ -254,6 +294,8 @@ def _check_range(key: str, value: Any) -> None:
         raise ValueError(f"{key} must be below 2**63, got {value}")
     if name in _SHARES and value is not None and value > 1:
         raise ValueError(f"{key} must be at most 1, got {value}")
+    if name == "image_size" and value is not None and value > MAX_IMAGE_SIZE:
+        raise ValueError(f"{key} must be at most {MAX_IMAGE_SIZE}, got {value}")
 
 
 def flatten(values: dict[str, Any]) -> dict[str, Any]:

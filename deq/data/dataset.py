@@ -31,6 +31,12 @@ class Batch(NamedTuple):
     labels: Tensor
     unreadable: tuple[str, ...] = ()
 
+    def labelled(self) -> tuple[Tensor, Tensor]:
+        """The images and labels, without the rows of padding and of unreadable images."""
+        if (kept := self.labels != IGNORE_INDEX).all():
+            return self.images, self.labels
+        return self.images[kept], self.labels[kept]
+
 
 class ArrayDataset(Dataset[Batch]):
     """Small images in memory, shifted and flipped a whole batch at a time."""

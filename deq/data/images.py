@@ -2,61 +2,71 @@
 
 from __future__ import annotations
 
-import os
+import io
 import warnings
-from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import torch
-from PIL import Image, ImageOps
+from PIL import ExifTags, Image, ImageOps
 from torch import Tensor
 from torchvision.transforms import functional
 
-_ENDINGS = "jpg jpeg jpe jfif png bmp gif tif tiff webp ppm pgm pbm avif"
-_SUFFIXES = tuple(f".{ending}" for ending in _ENDINGS.split())
 # Not every format that Pillow knows: some would start an outside program.
 _FORMATS = ("JPEG", "PNG", "BMP", "GIF", "TIFF", "WEBP", "PPM", "AVIF")
+MAX_PIXELS, MAX_ASPECT_RATIO = 175_000_000, 1000
 
 
 class UnreadableImage(OSError):
     """An image file could not be decoded."""
 
 
-def entries(folder: str | Path) -> list[os.DirEntry[str]]:
-    """What a folder holds, sorted, without hidden files and the clutter of file managers."""
-    with os.scandir(folder) as found:
-        kept = [e for e in found if e.name[0] != "." and e.name not in ("__MACOSX", "@eaDir")]
-    return sorted(kept, key=lambda entry: entry.name)
-
-
-def is_image(entry: os.DirEntry[str]) -> bool:
-    """Whether a file is named like an image."""
-    return entry.name.lower().endswith(_SUFFIXES) and not entry.is_dir()
-
-
-def image_files(folder: str | Path, _above: tuple[str, ...] = ()) -> Iterator[str]:
-    """The images in a folder and below it, in a fixed order."""
-    real = os.path.realpath(folder)
-    if real in _above:  # a link that points back up
-        return
-    for entry in entries(folder):
-        if is_image(entry):
-            yield entry.path
-        elif entry.is_dir():
-            yield from image_files(entry.path, (*_above, real))
-
-
-def open_image(path: str | Path) -> Image.Image:
-    """Decode a file by its content, whatever its name says."""
+def open_image(path: str | Path, content: bytes | None = None) -> Image.Image:
+    """Decode a file by its content, whatever its name says. Given `content`, `path` is a name."""
+    source = path if content is None else io.BytesIO(content)
     try:
-        with warnings.catch_warnings(action="ignore"), Image.open(path, formats=_FORMATS) as image:
+        with (
+            warnings.catch_warnings(action="ignore"),
+            Image.open(source, formats=_FORMATS) as image,
+        ):
+            _check_size(*image.size)  # from the header, before any memory is taken
             image.load()
-            return image
+    except Image.UnidentifiedImageError:
+        raise UnreadableImage(f"{path} (damaged, or not in a supported format)") from None
     except Exception as error:  # decoders raise all kinds
         raise UnreadableImage(f"{path} ({error})") from None
+    image.filename = str(path)
+    return image
+
+
+def _check_size(width: int, height: int) -> None:
+    if width * height > MAX_PIXELS:
+        raise ValueError(f"{width} × {height} is over the limit of {MAX_PIXELS:,} pixels")
+    if max(width, height) > MAX_ASPECT_RATIO * min(width, height):
+        raise ValueError(f"{width} × {height} is thinner than the limit of {MAX_ASPECT_RATIO} to 1")
+
+
+def _white_level(image: Image.Image) -> float:
+    """The value that stands for white in a grey image of more than 8 bits."""
+    values = np.nan_to_num(np.asarray(image, dtype=np.float32))
+    low, high = float(values.min()), float(values.max())
+    if image.mode.startswith("I;16") or (image.mode == "I" and image.format in ("PNG", "PPM")):
+        (bits, *_) = getattr(image, "tag_v2", {}).get(ExifTags.Base.BitsPerSample, (16,))
+        if bits < 16 or not 0 < high <= 255:
+            return 2**bits - 1
+        problem = f"it has 16 bits but no value above {high:g}, so it would be black"
+    else:
+        # These types have no fixed range. A usual one is taken only if the values nearly fit it
+        # and would not come out black. The slack is for the overshoot of resampling.
+        levels = [(1, 0), (255, 16)] if image.mode == "F" else [(255, 0)]
+        for white, least in (*levels, (65535, 4096)):
+            if low >= -0.01 * white and least <= high <= 1.01 * white:
+                return white
+        problem = f"its values, {low:g} to {high:g}, span none of 0–1, 0–255 and 0–65535"
+    name = getattr(image, "filename", "") or "the image"
+    raise UnreadableImage(f"{name} ({problem}; rescale it)")
 
 
 @dataclass(frozen=True)
@@ -82,18 +92,18 @@ class Preprocess:
 
     def convert(self, image: Image.Image) -> Image.Image:
         """The image as a viewer shows it: upright, on white, and in 8-bit grey or RGB."""
+        white = _white_level(image) if image.mode.startswith("I") or image.mode == "F" else None
         try:
-            image = ImageOps.exif_transpose(image)
+            if image.getexif().get(ExifTags.Base.Orientation, 1) != 1:
+                image = ImageOps.exif_transpose(image)
         except Exception:  # the pixels are fine even where the metadata is not
             image = image.copy()
-        if image.mode.startswith("I") or image.mode == "F":
-            values = np.nan_to_num(np.asarray(image, dtype=np.float32))
-            # Pillow's own conversion would clip these at 255.
-            scale = 1 / 257 if image.mode != "F" else 255 if values.max() <= 1 else 1
-            image = Image.fromarray((values * scale).round().clip(0, 255).astype(np.uint8))
+        if white is not None:  # Pillow's own conversion would clip at 255.
+            values = np.nan_to_num(np.asarray(image, dtype=np.float32)) * (255 / white)
+            image = Image.fromarray(values.round().clip(0, 255).astype(np.uint8))
         if image.has_transparency_data:
-            white = Image.new("RGBA", image.size, "white")
-            image = Image.alpha_composite(white, image.convert("RGBA"))
+            paper = Image.new("RGBA", image.size, "white")
+            image = Image.alpha_composite(paper, image.convert("RGBA"))
         return image.convert("L" if len(self.mean) == 1 else "RGB")
 
     def crop(self, image: Image.Image) -> Image.Image:
@@ -101,12 +111,20 @@ class Preprocess:
         side = round(self.size / self.crop_ratio)
         if image.size == (side, side) == (self.size, self.size):
             return image
+        if max(image.size) > 16 * min(image.size):  # Resized whole, a strip would be huge.
+            x, y, half = image.width / 2, image.height / 2, min(image.size) * self.size / side / 2
+            box = (max(x - half, 0), max(y - half, 0), min(x + half, 2 * x), min(y + half, 2 * y))
+            return image.resize((self.size, self.size), Image.Resampling.BILINEAR, box)
         return functional.center_crop(functional.resize(image, [side]), [self.size])
 
     def normalize(self, batch: Tensor) -> Tensor:
         """From uint8 `(batch, height, width, channels)` to float, channels-last in memory."""
         mean, std = (255 * torch.tensor([self.mean, self.std])).to(batch.device, non_blocking=True)
         return ((batch - mean) / std).permute(0, 3, 1, 2)
+
+
+# So that Lightning can load it among a module's hyperparameters.
+torch.serialization.add_safe_globals([Preprocess])
 
 
 def pixels(image: Image.Image) -> np.ndarray:

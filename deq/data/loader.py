@@ -51,7 +51,7 @@ def _ignore_job_signals(_: int) -> None:
     if not hasattr(signal, "sigwaitinfo"):
         return
     parent = multiprocessing.parent_process()
-    signals = {signal.SIGTERM, signal.SIGUSR1, signal.SIGINT}
+    signals = {signal.SIGTERM, signal.SIGUSR1, signal.SIGINT, signal.SIGHUP}
     assert parent is not None
     signal.pthread_sigmask(signal.SIG_BLOCK, signals)
 

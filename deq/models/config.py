@@ -4,6 +4,8 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
+import torch
+
 from deq._core.checks import check_int, check_number
 
 
@@ -17,7 +19,7 @@ class MDEQConfig:
         head_channels: Bottleneck width of the head, for each scale.
         final_channels: Features before the classifier.
         groups: GroupNorm groups.
-        downsamples: How often the stem halves the image: 0, 1 or 2.
+        downsamples: How often the stem halves the image: 0 to 3.
         dropout: Share of channels to drop in each block, with one mask for a whole solve.
         block_affine: Whether the blocks' GroupNorms have a weight and bias.
         fuse_affine: The same for the GroupNorms between scales.
@@ -62,9 +64,9 @@ class MDEQConfig:
             raise ValueError(f"dropout must be below 1, got {self.dropout}")
         if self.warm_start and self.learned_start:
             raise ValueError("warm_start and learned_start both say where to start; drop one")
-        if self.downsamples not in (0, 1, 2):
-            raise ValueError(f"downsamples must be 0, 1 or 2, got {self.downsamples}")
-        if self.stem_pool and not self.downsamples:
+        if self.downsamples not in (0, 1, 2, 3):
+            raise ValueError(f"downsamples must be 0, 1, 2 or 3, got {self.downsamples}")
+        if self.stem_pool and self.downsamples not in (1, 2):
             raise ValueError("stem_pool halves the image, so it needs downsamples of 1 or 2")
         if not self.channels or len(self.head_channels) != len(self.channels):
             raise ValueError(
@@ -76,3 +78,7 @@ class MDEQConfig:
                 f"channels {list(self.channels)} must be multiples of groups ({self.groups}) "
                 "and of half that"
             )
+
+
+# So that Lightning can load it among a module's hyperparameters.
+torch.serialization.add_safe_globals([MDEQConfig])

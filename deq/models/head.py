@@ -28,6 +28,8 @@ def stem(in_chans: int, config: MDEQConfig) -> nn.Sequential:
         _unit(in_chans, inner, 3, stride=2 if config.downsamples >= 1 else 1),
         _unit(inner, width, 3, stride=2 if config.downsamples >= 2 else 1),
     ]
+    if config.downsamples == 3:
+        units.append(_unit(width, width, 3, stride=2))
     if config.downsamples or len(config.channels) > 2:
         units.append(_unit(width, width, 1))
     return nn.Sequential(*units)

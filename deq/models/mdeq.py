@@ -168,5 +168,9 @@ class MDEQ(nn.Module):
         """The logits for a state."""
         return self.forward_head(self.neck(state))
 
+    def readout(self, state: State) -> Tensor:
+        """`classify`, under the name that `DEQModule` looks for in any model."""
+        return self.classify(state)
+
     def forward(self, images: Tensor) -> Tensor:
         return self.forward_head(self.forward_features(images))

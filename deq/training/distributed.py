@@ -1,11 +1,11 @@
-"""Launchers, and sums over the ranks that they start."""
+"""Take the ranks from whichever launcher started the command."""
 
 from __future__ import annotations
 
+import logging
 import os
 from typing import Any
 
-import pytorch_lightning as pl
 import torch
 from pytorch_lightning.plugins import MixedPrecision
 from pytorch_lightning.plugins.environments import (
@@ -17,14 +17,21 @@ from pytorch_lightning.plugins.environments import (
 from deq.config.schema import TrainerConfig
 from deq.training.hardware import resolve_precision
 
+log = logging.getLogger(__name__)
 
-def all_reduce_sum(trainer: pl.Trainer, values: list[float]) -> list[float]:
-    """The sums of `values` over all ranks."""
-    if trainer.world_size == 1:
-        return values
-    tensor = torch.tensor(values, dtype=torch.float32, device=trainer.strategy.root_device)
-    torch.distributed.all_reduce(tensor)
-    return tensor.tolist()
+
+def _is_slurm_task() -> bool:
+    """Whether srun started this command several times. It may have started a shell instead."""
+    if int(os.environ.get("SLURM_STEP_NUM_TASKS", "1")) == 1:  # only srun sets this
+        return False
+    if (task := os.environ.get("SLURM_TASK_PID")) == str(os.getpid()):
+        return True
+    # Lightning goes by the job's name alone, but `srun bash train.sh` is called bash too.
+    named = task is None and os.environ.get("SLURM_JOB_NAME") in ("bash", "interactive")
+    if named or "SLURM_PTY_PORT" in os.environ:
+        log.info("This is an interactive SLURM shell, so the job's other tasks are not awaited.")
+        return False
+    return True
 
 
 def trainer_arguments(config: TrainerConfig, cuda: bool) -> dict[str, Any]:
@@ -34,7 +41,7 @@ def trainer_arguments(config: TrainerConfig, cuda: bool) -> dict[str, Any]:
     if TorchElasticEnvironment.detect():
         environment, devices = TorchElasticEnvironment(), int(os.environ["LOCAL_WORLD_SIZE"])
         nodes = int(os.environ["WORLD_SIZE"]) // devices
-    elif int(os.environ.get("SLURM_STEP_NUM_TASKS", "1")) > 1:  # only srun sets this
+    elif _is_slurm_task():
         if "SLURM_NTASKS_PER_NODE" not in os.environ:
             raise ValueError("start the job with --ntasks-per-node, one task for each device")
         # Lightning would save and requeue inside the signal handler.

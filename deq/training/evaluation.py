@@ -1,17 +1,70 @@
-"""A model's outputs and figures on one batch, without Lightning."""
+"""A task's figures over many batches, without Lightning."""
 
 from __future__ import annotations
 
-from torch import Tensor
+from collections.abc import Mapping
+from typing import Any
 
-from deq.models.mdeq import MDEQ
+import torch
+from torch import Tensor, nn
 
-VALIDATION_FIGURES = ("loss", "top1", "top5", "residual", "steps")
+from deq._core.state import tensors
+from deq.training.collectives import gather_objects
+from deq.training.meters import AverageMeters
+from deq.training.solves import SolveRecorder
+from deq.training.tasks.base import Task
 
 
-def evaluate(model: MDEQ, images: Tensor) -> tuple[Tensor, dict[str, Tensor]]:
-    """The logits, and each image's residual and steps if the model solves for its state."""
-    if model.unrolled_steps is not None:
-        return model(images), {}
-    solution = model.solve(model.inject(images))
-    return model.classify(solution.value), {"residual": solution.residual, "steps": solution.steps}
+class Evaluator:
+    """The loss, the task's metrics and the solves' statistics, over all batches and ranks."""
+
+    def __init__(self, task: Task, device: torch.device) -> None:
+        self._task, self._metrics = task, task.metrics.clone().to(device)
+        self._losses, self._solves, self._samples = AverageMeters(), AverageMeters(), 0
+
+    def update(self, model: nn.Module, batch: Any) -> Tensor | None:
+        """Run the model, and return the batch's loss."""
+        inputs, target = self._task.unpack(batch)
+        if not (size := batch_size(inputs, target)):  # its images were all unreadable
+            return None
+        with SolveRecorder(model) as recorder:
+            output = self._task(model, inputs)
+        loss = self._task.loss(output, target)
+        self._losses.add("loss", loss, size)
+        self._metrics.update(output, target)
+        for name, figure in recorder.take_figures():
+            self._solves.add(name, figure)
+        self._samples += size
+        return loss
+
+    def compute(self) -> dict[str, float]:
+        """The figures, with the count of `samples`. All ranks must call it."""
+        if not (samples := sum(gather_objects(self._samples))):
+            return {"samples": 0}
+        scores = {name: float(value) for name, value in scalars(self._metrics.compute()).items()}
+        figures = self._losses.compute_and_reset() | scores | self._solves.compute_and_reset()
+        return figures | {"samples": samples}
+
+
+def batch_size(inputs: Any, target: Any) -> int:
+    """The length of the first tensor that has one, in the target or else the input."""
+    return next((len(tensor) for tensor in tensors((target, inputs)) if tensor.ndim), 1)
+
+
+def scalars(results: Mapping[str, Tensor]) -> dict[str, Tensor]:
+    """Metrics' results as single numbers. One with a value for each class becomes `name/0`, ..."""
+    found = {}
+    for name, value in results.items():
+        if not isinstance(value, Tensor):
+            raise TypeError(f"the metric {name} must give a tensor, got {type(value).__name__}")
+        value = value if value.is_floating_point() else value.float()
+        if value.numel() == 1:
+            found[name] = value.reshape(())
+        else:
+            found |= {f"{name}/{index}": item for index, item in enumerate(value.flatten())}
+    return found
+
+
+def rounded(figure: Any) -> float:
+    """Without the noise that float32 adds when it is printed: 0.8064, not 0.80640000104."""
+    return float(f"{float(figure):.7g}")

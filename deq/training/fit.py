@@ -3,31 +3,43 @@
 from __future__ import annotations
 
 import logging
+import shlex
+import sys
 import warnings
 from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
 
 import pytorch_lightning as pl
 import torch
+from pytorch_lightning.callbacks import ProgressBar as AnyProgressBar
+from torch import nn
 
-from deq.checkpoint.format import read_checkpoint
-from deq.checkpoint.loading import check_weights
-from deq.config.build import build_model
+from deq.config.build import build_model, build_own_model
+from deq.config.components import Component, instantiate
 from deq.config.schema import Config
-from deq.data.splits import open_splits
-from deq.models.mdeq import MDEQ
+from deq.data.augmentation import seed_cpu
+from deq.data.images import build_transform
+from deq.models.layers import find_layers
 from deq.options import short_repr
-from deq.training import folder, hardware
+from deq.training import folder, hardware, loop, run_state
 from deq.training.callbacks.checkpoint_saver import CheckpointSaver
 from deq.training.callbacks.metrics_logger import MetricsLogger
 from deq.training.callbacks.nonfinite import NonFiniteGuard
-from deq.training.callbacks.progress_bar import ProgressBar
-from deq.training.callbacks.unreadable import UnreadableImageCounter
+from deq.training.callbacks.progress_bar import ProgressBar, ProgressLines
+from deq.training.callbacks.run_folder import RunFolder
+from deq.training.datamodule import RunDataModule
 from deq.training.distributed import trainer_arguments
-from deq.training.module import Classifier
+from deq.training.errors import RunInterrupted
+from deq.training.loggers import own_loggers
 from deq.training.optimizers import check_optimizer
-from deq.training.plan import Plan
+from deq.training.run_module import RunModule
+from deq.training.tasks.build import build_task
 
 log = logging.getLogger(__name__)
+
+# Lightning's advice that doesn't apply: the EMA is in eval mode, and an epoch's end is logged.
+_NOISE = ("in eval mode at the start", "LeafSpec", "smaller than the logging interval")
 
 
 @dataclass
@@ -35,82 +47,116 @@ class Job:
     """A run that is ready to start."""
 
     trainer: pl.Trainer
-    module: Classifier
-    saver: CheckpointSaver
+    module: RunModule
+    data: RunDataModule
 
-    def run(self) -> str:
-        """Train, and return a summary."""
+    def run(self) -> tuple[str, int]:
+        """Train, and return a summary and the exit code."""
         with warnings.catch_warnings():
-            # Advice that doesn't apply: small images need no workers, and the EMA is in eval mode.
-            for noise in ("does not have many workers", "in eval mode at the start", "LeafSpec"):
+            for noise in _NOISE:
                 warnings.filterwarnings("ignore", f".*{noise}")
             try:
-                self.trainer.fit(self.module)
+                self.trainer.fit(self.module, datamodule=self.data)
+            except RunInterrupted as stop:
+                name = self.module.config.run.name or Path(self.trainer.default_root_dir).name
+                hint = f"To resume, run the same command with --run.name {shlex.quote(name)}"
+                return f"\n{stop} {hint}", stop.code
             except SystemExit as stop:  # Lightning turns Ctrl-C into exit code 1
                 if isinstance(stop.__context__, KeyboardInterrupt):
                     raise KeyboardInterrupt from None
                 raise
-        progress, where = self.module.progress, self.saver.folder
-        lines = [
-            f"Top-1 accuracy on {progress.val_images} held-out images: "
-            f"{progress.top1 or 0:.2%} (best {progress.best_top1 or 0:.2%}, in {folder.BEST})",
-            f"Checkpoint: {where / folder.LAST}",
-        ]
-        if progress.skipped or progress.unreadable:
-            counts = progress.skipped, len(progress.unreadable)
-            lines.insert(0, "Skipped {} non-finite step(s) and {} image(s).".format(*counts))
-        return "\n".join(lines)
+        return self._summary(), 0
+
+    def _summary(self) -> str:
+        progress, describe = run_state.progress(self.trainer), self.module.task.describe
+        lines = []
+        if progress["skipped"] or progress["unreadable"]:
+            counts = progress["skipped"], len(progress["unreadable"])
+            lines.append("Skipped {} non-finite step(s) and {} image(s).".format(*counts))
+        if progress["step"] < self.module.plan.steps:
+            lines.append(f"A callback ended the run at step {progress['step']}.")
+        (title, score), (_, best) = (describe(progress[key] or 0) for key in ("top1", "best_top1"))
+        images = f"{progress['val_images']} held-out images"
+        lines.append(f"{title} on {images}: {score} (best {best}, in {folder.BEST})")
+        return "\n".join(
+            [*lines, f"Checkpoint: {Path(self.trainer.default_root_dir, folder.LAST)}"]
+        )
+
+
+class _ValidateLastEpoch(pl.Callback):
+    def on_train_epoch_start(self, trainer: pl.Trainer, module: Any) -> None:
+        if trainer.current_epoch + 1 == trainer.max_epochs:
+            trainer.check_val_every_n_epoch = 1
 
 
 def prepare(config: Config, recipe: str = "run") -> Job:
     """Open the data and build the model, raising for anything wrong with `config`."""
-    settings = config.trainer
-    cuda = hardware.uses_cuda(settings.accelerator)
+    cuda = hardware.uses_cuda(config.trainer.accelerator)
     check_optimizer(config.optim.name, cuda)
-    guard = NonFiniteGuard()
-    saver = CheckpointSaver(recipe, guard)
-    metrics = MetricsLogger(saver)
-    # In this order: a step is counted, checked and logged before it may be saved.
-    callbacks: list[pl.Callback] = [guard, UnreadableImageCounter(), metrics, saver]
-    if settings.enable_progress_bar:
-        callbacks.insert(3, ProgressBar(metrics))
-    trainer = pl.Trainer(
+    run = config.run
+    saver = CheckpointSaver(
+        run_state.capture, minutes=run.checkpoint_minutes, max_minutes=run.max_minutes
+    )
+    trainer = _make_trainer(config, cuda, [RunFolder(config, recipe, own_loggers(config)), saver])
+    if not trainer.is_global_zero:
+        logging.getLogger("deq").setLevel(logging.ERROR)
+    data = RunDataModule(config, trainer.world_size)
+    plan = data.plan
+    loop.set_length(trainer, plan.epochs, plan.steps)
+    trainer.accumulate_grad_batches = plan.accumulate
+
+    seed_cpu(config.seed)
+    model = _make_model(config)
+    module = RunModule(model, build_task(config), config, plan)
+    saver.monitor, saver.mode = f"val/{module.task.monitor}", module.task.mode
+    parameters = sum(parameter.numel() for parameter in model.parameters())
+    log.info("%s: %s parameters, %s", recipe, f"{parameters:,}", trainer.precision)
+    layers = find_layers(model).values()
+    methods = (f"{short_repr(each.solver)} with {short_repr(each.backward)}" for each in layers)
+    log.info("%s", "\n".join([*dict.fromkeys(methods), str(plan), *plan.notes]))
+    return Job(trainer, module, data)
+
+
+def _make_model(config: Config) -> nn.Module:
+    if not isinstance(config.model, Component):
+        return build_model(config.to_dict())
+    model = build_own_model(config.model, config.to_dict())
+    if any(map(nn.parameter.is_lazy, model.parameters())):  # They take their sizes from an input.
+        transform = build_transform(config.to_dict())
+        with torch.no_grad():
+            model.eval()(torch.zeros(2, len(transform.mean), transform.size, transform.size))
+    state = model.train().state_dict()
+    if not run_state.is_plain({k: v for k, v in state.items() if type(v) is not torch.Tensor}):
+        raise ValueError(
+            "the model's state_dict is not plain data, so no checkpoint of it would open"
+        )
+    return model
+
+
+def _make_trainer(config: Config, cuda: bool, given: list[pl.Callback]) -> pl.Trainer:
+    settings, home = config.trainer, "pytorch_lightning.callbacks"
+    own = [instantiate(c, "trainer.callbacks", pl.Callback, home) for c in settings.callbacks]
+    guard = NonFiniteGuard(config.run.max_bad_steps, settings.gradient_clip_val)
+    callbacks = [*given, guard, MetricsLogger(), _ValidateLastEpoch(), *own]
+    has_bar = any(isinstance(callback, AnyProgressBar) for callback in own)
+    if not has_bar and settings.enable_progress_bar and sys.stdout.isatty():
+        callbacks.append(ProgressBar())
+        has_bar = True
+    if not has_bar:
+        callbacks.append(ProgressLines("stdout" if settings.enable_progress_bar else "stderr"))
+    return pl.Trainer(
         **trainer_arguments(settings, cuda),
         callbacks=callbacks,
-        logger=False,
-        enable_checkpointing=False,
+        logger=False,  # `RunFolder` adds them
         enable_model_summary=False,
-        enable_progress_bar=settings.enable_progress_bar,
+        enable_progress_bar=has_bar,
+        enable_autolog_hparams=False,
         num_sanity_val_steps=0,
         check_val_every_n_epoch=settings.check_val_every_n_epoch,
+        log_every_n_steps=settings.log_every_n_steps,
         reload_dataloaders_every_n_epochs=1,
         use_distributed_sampler=False,
         inference_mode=False,
         deterministic=settings.deterministic,
         benchmark=cuda and not settings.deterministic,
     )
-    if not trainer.is_global_zero:
-        logging.getLogger("deq").setLevel(logging.ERROR)
-    data = open_splits(config)
-    plan = Plan(config, len(data.train.reader), trainer.world_size)
-    trainer.fit_loop.max_epochs, trainer.accumulate_grad_batches = plan.epochs, plan.accumulate
-
-    torch.manual_seed(config.seed)
-    model = build_model(config.to_dict())
-    if config.run.finetune is not None:
-        _start_from(config.run.finetune, model, data.class_names)
-    parameters = sum(parameter.numel() for parameter in model.parameters())
-    log.info("%s: %s parameters, %s", recipe, f"{parameters:,}", trainer.precision)
-    log.info("%s with %s", short_repr(model.deq.solver), short_repr(model.deq.backward))
-    log.info("\n".join([str(plan), *plan.notes]))
-    return Job(trainer, Classifier(config, model, data, plan), saver)
-
-
-def _start_from(path: str, model: MDEQ, class_names: list[str]) -> None:
-    checkpoint = read_checkpoint(path)
-    weights = dict(checkpoint["ema"] or checkpoint["state_dict"])
-    if checkpoint["class_names"] != class_names:
-        log.info("The classes differ from those of %s, so the classifier starts anew.", path)
-        weights |= model.classifier.state_dict(prefix="classifier.")
-    check_weights(model.state_dict(), weights)
-    model.load_state_dict(weights)

@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+import glob
 import hashlib
 import itertools
 import logging
 import os
 import time
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -27,13 +29,14 @@ _RUNTIME_KEYS = (
     *("trainer.precision", "trainer.accumulate_grad_batches", "trainer.limit_val_batches"),
     *("trainer.check_val_every_n_epoch", "trainer.log_every_n_steps", "trainer.deterministic"),
     *("trainer.enable_progress_bar", "trainer.gradient_clip_val", "model.channels_last"),
+    *("trainer.logger", "trainer.callbacks", "data.cache"),
 )
 
 
 def _hyperparameters(config: Config) -> dict[str, Any]:
     values = flatten(config.to_dict())
     # Without their defaults, so that a method which gains an argument is still the same.
-    values |= {key: short_repr(parse(values[key])) for key in ("solver", "backward")}
+    values |= {key: short_repr(parse(values[key])) for key in ("solver", "backward") if values[key]}
     return {key: value for key, value in values.items() if not key.startswith(_RUNTIME_KEYS)}
 
 
@@ -44,7 +47,7 @@ def make_folder(config: Config, recipe: str) -> Path:
         # A requeued job keeps its number; the digest tells apart the commands within one job.
         # Defaults are left out, so that a release which adds a key keeps the folder.
         usual = _hyperparameters(Config())
-        chosen = sorted((k, v) for k, v in _hyperparameters(config).items() if v != usual[k])
+        chosen = sorted((k, v) for k, v in _hyperparameters(config).items() if v != usual.get(k))
         identity = (chosen, config.data.root, config.run.finetune)
         digest = hashlib.sha256(repr(identity).encode()).hexdigest()[:8]
         name = f"{recipe}-job{os.environ['SLURM_JOB_ID']}-{digest}"
@@ -98,11 +101,26 @@ def latest_checkpoint(folder: Path) -> Path | None:
     return None
 
 
+def saved_finetuning_config(
+    root: str, name: str | None, recipe: str, source: str
+) -> dict[str, Any] | None:
+    """The config of the run that would resume, if it began at `source` and has been saved."""
+    folders = [Path(root).expanduser() / name] if name is not None else []
+    if name is None and "SLURM_JOB_ID" in os.environ:
+        pattern = glob.escape(f"{recipe}-job{os.environ['SLURM_JOB_ID']}-") + "*"
+        folders = sorted(Path(root).expanduser().glob(pattern))
+    for path in (folder / file for folder in folders for file in (LAST, PREVIOUS, BEST)):
+        with suppress(OSError, ValueError):
+            if (config := read_checkpoint(path)["config"])["run"]["finetune"] == source:
+                return config
+    return None
+
+
 def check_same_run(saved: dict[str, Any], config: Config, folder: Path) -> None:
     """Raise unless `config` continues the run that was started with `saved`."""
     before, now = _hyperparameters(Config.from_dict(saved)), _hyperparameters(config)
     if changes := [
-        f"{key} was {before[key]}, is {now[key]}" for key in now if now[key] != before[key]
+        f"{key} was {before.get(key)}, is {now[key]}" for key in now if now[key] != before.get(key)
     ]:
         raise ValueError(
             f"{folder} holds a run with other settings ({'; '.join(changes)}); choose another "

@@ -2,66 +2,38 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+import math
 from time import perf_counter
 from typing import Any
 
 import torch
-from torch import Tensor, nn
-from torchmetrics import SumMetric
+from torch import Tensor
 
-from deq.data.dataset import IGNORE_INDEX
+from deq.training.collectives import gather_objects
 
 
-class AverageMeters(nn.Module):
-    """Means by name, over all ranks. Figures that are not finite count for nothing."""
+class AverageMeters:
+    """Means by name, over all ranks. The ranks needn't have seen the same names."""
 
-    def __init__(self, names: Sequence[str]) -> None:
-        super().__init__()
-        # Not MeanMetric: it either waits for the device to look for NaN, or ignores weights.
-        self.sums, self.counts = (
-            nn.ModuleDict({name: SumMetric(nan_strategy="disable") for name in names})
-            for _ in range(2)
-        )
+    def __init__(self, finite_only: bool = False) -> None:
+        self._finite_only = finite_only
+        self._totals: dict[str, tuple[Any, Any]] = {}
 
-    def add(self, figures: Mapping[str, Tensor], counted: Tensor | None = None) -> None:
-        for name, figure in figures.items():
-            value = figure.detach().float()
-            valid = value.isfinite() if counted is None else value.isfinite() & counted
-            self._metrics(name)[0].update(torch.where(valid, value, 0))
-            self._metrics(name)[1].update(valid.float())
+    def add(self, name: str, figure: Tensor, weight: int = 1) -> None:
+        value, count = figure.detach().float(), figure.numel()
+        if self._finite_only:
+            value, count = value.nan_to_num(0, 0, 0), value.isfinite().sum()  # type: ignore[assignment]
+        total, counted = self._totals.get(name, (0, 0))
+        self._totals[name] = total + weight * value.sum(), counted + weight * count
 
     def compute_and_reset(self) -> dict[str, float]:
-        """The means so far, leaving out those without a figure. All ranks must call it."""
-        means = {}
-        for name in self.sums:
-            total, count = map(_compute_and_reset, self._metrics(name))
-            if count:
-                means[name] = total / count
+        """The means so far. All ranks must call it."""
+        own = {name: (float(total), float(count)) for name, (total, count) in self._totals.items()}
+        self._totals, ranks, means = {}, gather_objects(own), {}
+        for name in dict.fromkeys(name for rank in ranks for name in rank):
+            total, count = map(sum, zip(*(rank[name] for rank in ranks if name in rank)))
+            means[name] = total / count if count else math.nan
         return means
-
-    def count(self, name: str) -> int:
-        """How many figures a mean has so far. All ranks must call it."""
-        return round(float(self._metrics(name)[1].compute()))
-
-    def _metrics(self, name: str) -> tuple[Any, Any]:
-        return self.sums[name], self.counts[name]
-
-
-def _compute_and_reset(metric: SumMetric) -> float:
-    metric.update(0.0)  # compute() warns about a metric that has seen nothing
-    total = float(metric.compute())
-    metric.reset()
-    return total
-
-
-def scores(logits: Tensor, labels: Tensor) -> dict[str, Tensor]:
-    """Each image's loss, and whether its label is the first guess or among the first five."""
-    logits = logits.detach().float()
-    hits = logits.topk(min(5, logits.shape[1]), dim=1).indices == labels[:, None]
-    hits = hits & logits.isfinite().all(dim=1, keepdim=True)
-    loss = nn.functional.cross_entropy(logits, labels, reduction="none", ignore_index=IGNORE_INDEX)
-    return {"loss": loss, "top1": hits[:, 0], "top5": hits.any(dim=1)}
 
 
 class PhaseTimer:

@@ -1,182 +1,268 @@
-"""The Lightning module: one step of training or validation."""
+"""The LightningModule for models that hold `DEQ` layers."""
 
 from __future__ import annotations
 
+import math
+import warnings
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from functools import partial
 from typing import Any
 
+import numpy as np
 import pytorch_lightning as pl
 import torch
-from timm.data import Mixup
-from timm.utils import ModelEmaV3
 from torch import Tensor, nn
-from torch.utils.data import DataLoader
+from torch.optim import Optimizer
+from torch.optim.lr_scheduler import LRScheduler, ReduceLROnPlateau
 
-from deq.backward.phantom import Phantom
-from deq.config.schema import Config
-from deq.data.augmentation import seed_cpu
-from deq.data.dataset import IGNORE_INDEX, Batch
-from deq.data.images import build_transform
-from deq.data.loader import create_loader
-from deq.data.sampler import evaluation_sampler
-from deq.data.splits import Splits
-from deq.models.mdeq import MDEQ, State
-from deq.short_training import residual_loss, start_loss
+from deq._core.checks import check_int, check_number, step_range
+from deq._core.state import detached
+from deq.layer import DEQ
+from deq.models.layers import find_layers, set_unrolled_steps, unrolled_steps
+from deq.short_training import BudgetSchedule, residual_loss, start_loss
 from deq.solution import Solution
-from deq.stabilizers import JacobianRegularizer, correction_loss, project_spectral_
-from deq.training.evaluation import VALIDATION_FIGURES, evaluate
-from deq.training.meters import AverageMeters, PhaseTimer, scores
-from deq.training.optimizers import make_optimizer, make_schedule
-from deq.training.plan import Plan, Progress
-
-TRAINING_FIGURES = (*VALIDATION_FIGURES, "fell_back")
+from deq.stabilizers import JacobianRegularizer, correction_loss
+from deq.training.evaluation import Evaluator, scalars
+from deq.training.solves import SolveRecorder
+from deq.training.tasks.base import Task
+from deq.training.tasks.classification import ClassificationTask
 
 
-class Classifier(pl.LightningModule):
-    """Trains an MDEQ: unrolled during the warm-up, then as an equilibrium."""
+class DEQModule(pl.LightningModule):
+    """Trains any model that holds `DEQ` layers, under a stock `Trainer`.
 
-    def __init__(self, config: Config, model: MDEQ, data: Splits, plan: Plan) -> None:
+    It logs `loss`, the task's metrics, and the solves' `residual` and `steps`, each after
+    `train/`, `val/` or `test/`. A checkpoint holds neither the model's class nor the task, so
+    load one with `DEQModule.load_from_checkpoint(path, model=..., task=...)`.
+
+    OPA and `correction` need the loss of any state. For them the model must have one layer and a
+    method `readout(state)`, which gives the model's output for that state.
+
+    Args:
+        model: Maps a batch's input to its output.
+        task: The loss and the metrics. Default: `ClassificationTask()`.
+        warmup_steps: For this many optimiser steps, apply each cell `warmup_depth` times with
+            ordinary backpropagation instead of solving. No solves are logged meanwhile.
+        warmup_depth: Applications of the cell in the warm-up.
+        train_steps: Short training, as in `DEQ`, or a `BudgetSchedule`. All ranks draw the same.
+        residual_weight: Weight of `residual_loss`.
+        start_weight: Weight of `start_loss`, for the solves that began at a learned start.
+        jacobian_weight: Weight of `jacobian_penalty`.
+        jacobian_frequency: Share of the steps that pay that penalty.
+        correction: Solver steps whose iterates also get the loss, as in `correction_loss`.
+        correction_decay: Its `decay`.
+        lr: The learning rate of the default optimiser, Adam.
+        optimizer: Makes another optimiser from the parameters, such as `partial(SGD, lr=0.1)`.
+        scheduler: Makes a scheduler from the optimiser. It is stepped after each step, except
+            that `ReduceLROnPlateau` follows `val/loss` by epoch.
+        seed: For the draws from `train_steps`.
+    """
+
+    def __init__(
+        self,
+        model: nn.Module,
+        task: Task | None = None,
+        *,
+        warmup_steps: int = 0,
+        warmup_depth: int = 4,
+        train_steps: int | tuple[int, int] | BudgetSchedule | None = None,
+        residual_weight: float = 0.0,
+        start_weight: float = 1.0,
+        jacobian_weight: float = 0.0,
+        jacobian_frequency: float = 1.0,
+        correction: Sequence[int] = (),
+        correction_decay: float = 0.8,
+        lr: float = 1e-3,
+        optimizer: Callable[[Iterable[nn.Parameter]], Optimizer] | None = None,
+        scheduler: Callable[[Optimizer], LRScheduler] | None = None,
+        seed: int = 0,
+    ) -> None:
         super().__init__()
-        self.config, self.model, self.data, self.plan = config, model, data, plan
-        self.progress = Progress()
-        self.optimizer_state: dict[str, Any] | None = None
-        self.ema = None
-        if config.optim.ema_decay is not None:
-            self.ema = ModelEmaV3(model, config.optim.ema_decay, use_warmup=True)
-            self.ema.requires_grad_(False)
-        if config.deq.compile:
-            model.deq.cell.compile(dynamic=False)  # type: ignore[attr-defined]
-        self.transform = build_transform(config.to_dict())
-        self.regularizer = JacobianRegularizer(
-            config.deq.jacobian_weight, config.deq.jacobian_frequency
-        )
-        self.mixup = None
-        if config.data.mixup or config.data.cutmix:
-            self.mixup = Mixup(
-                config.data.mixup,
-                config.data.cutmix,
-                label_smoothing=0,
-                num_classes=model.num_classes,
+        if not isinstance(model, nn.Module):
+            raise TypeError(f"model must be a torch.nn.Module, got {type(model).__name__}")
+        if not isinstance(task, Task | None):
+            raise TypeError(f"task must be a Task, such as Task(loss); got {type(task).__name__}")
+        for name, maker in (("optimizer", optimizer), ("scheduler", scheduler)):
+            if maker is not None and not callable(maker):
+                raise TypeError(f"{name} must be a function that makes one, got {maker!r}")
+        check_int("warmup_steps", warmup_steps, 0)
+        check_int("warmup_depth", warmup_depth, 1)
+        check_number("residual_weight", residual_weight, zero=True)
+        check_number("start_weight", start_weight, zero=True)
+        self.save_hyperparameters(ignore=["model", "task", "optimizer", "scheduler"])
+        self.model, self.task = model, ClassificationTask() if task is None else task
+        self.warmup_steps, self.warmup_depth, self.seed = warmup_steps, warmup_depth, seed
+        self.residual_weight, self.start_weight = residual_weight, start_weight
+        self.correction, self.correction_decay = tuple(correction), correction_decay
+        self.regularizer = JacobianRegularizer(jacobian_weight, jacobian_frequency)
+        if not isinstance(train_steps, BudgetSchedule | None):
+            train_steps = BudgetSchedule({0.0: step_range("train_steps", train_steps)})
+        self.budgets, self.lr = train_steps, lr
+        self._make_optimizer, self._make_scheduler = optimizer, scheduler
+        self._recorder = SolveRecorder(model)
+        self._evaluators: dict[int, Evaluator] = {}
+        self._lent: list[tuple[DEQ, Any, Any]] = []
+        self._check_model(any((warmup_steps, train_steps, residual_weight, jacobian_weight)))
+
+    def _check_model(self, needs_layer: bool) -> None:
+        layers = find_layers(self.model).values()
+        if needs_layer and not layers:
+            raise ValueError("the model has no DEQ layer among its submodules")
+        self._reads_out = len(layers) == 1 and hasattr(self.model, "readout")
+        if self.correction and not self._reads_out:
+            raise ValueError(
+                "correction needs a model with one DEQ layer and a method readout(state), which "
+                "gives the model's output for a state"
             )
-        self.train_means, self.val_means = (
-            AverageMeters(TRAINING_FIGURES),
-            AverageMeters(VALIDATION_FIGURES),
-        )
-        self.timer = PhaseTimer()
-        self._solution: Solution | None = None
-        self._sizes: list[torch.Size] = []
 
-    def starts_step(self, batch_index: int) -> bool:
-        return batch_index % self.plan.accumulate == 0
+    @property
+    def warming_up(self) -> bool:
+        """Whether the model is unrolled rather than solved."""
+        return unrolled_steps(self.model) is not None
 
-    def ends_step(self, batch_index: int) -> bool:
-        return self.starts_step(batch_index + 1)
+    def forward(self, *args: Any, **kwargs: Any) -> Any:
+        return self.model(*args, **kwargs)
 
-    def set_phase(self, step: int) -> None:
-        """Make the model what it is during the step with this index."""
-        depth = self.config.deq.warmup_depth if max(step, 0) < self.plan.warmup else None
-        self.model.unrolled_steps = depth
-        if self.ema is not None:
-            self.ema.module.unrolled_steps = depth
+    def configure_optimizers(self) -> Any:
+        make = self._make_optimizer or partial(torch.optim.Adam, lr=self.lr)
+        optimizer = make([parameter for parameter in self.parameters() if parameter.requires_grad])
+        if self._make_scheduler is None:
+            return optimizer
+        scheduler = self._make_scheduler(optimizer)
+        plateau = isinstance(scheduler, ReduceLROnPlateau)
+        when = {"monitor": "val/loss"} if plateau else {"interval": "step"}
+        return {"optimizer": optimizer, "lr_scheduler": {"scheduler": scheduler, **when}}
 
-    def train_dataloader(self) -> DataLoader[Batch]:
-        sampler = self.plan.training_sampler(
-            min(self.progress.step, self.plan.steps - 1), self.global_rank
-        )
-        return create_loader(self.data.train, sampler, self.config.data.workers, self.on_gpu)
+    def on_fit_start(self) -> None:
+        self._train_metrics = (self.task.metrics.clone().to(self.device),)  # not a submodule
 
-    def val_dataloader(self) -> DataLoader[Batch]:
-        count, size = len(self.data.val.reader), self.plan.device_batch
-        sampler = evaluation_sampler(count, size, self.global_rank, self.plan.world)
-        sampler = sampler[: self.config.trainer.limit_val_batches]
-        return create_loader(self.data.val, sampler, self.config.data.workers, self.on_gpu)
+    def training_step(self, batch: Any, batch_idx: int) -> Tensor:
+        self._set_phase(self.model, self.global_step)
+        self._set_budget()
+        inputs, target = self.task.unpack(batch)
+        inputs, loss_target = self.task.augment(inputs, target)
 
-    def configure_optimizers(self) -> torch.optim.Optimizer:
-        optimizer = make_optimizer(self.model, self.config.optim)
-        self.schedule = make_schedule(optimizer, self.config.optim, self.plan.steps)
-        if self.optimizer_state is not None:
-            # The saved groups name kernels, such as fused ones, that this device may lack.
-            groups = optimizer.state_dict()["param_groups"]
-            for fresh, saved in zip(groups, self.optimizer_state["param_groups"]):
-                saved |= {key: fresh[key] for key in ("fused", "foreach") if key in fresh}
-            optimizer.load_state_dict(self.optimizer_state)
-            self.optimizer_state = None
-        return optimizer
+        def outer_loss(state: Any) -> Tensor:
+            return self.task.loss(self.model.readout(state), loss_target)  # type: ignore[operator]
 
-    def on_train_epoch_start(self) -> None:
-        if self.config.optim.freeze_batchnorm:
-            for module in self.model.modules():
-                if isinstance(module, nn.BatchNorm2d | nn.SyncBatchNorm):
-                    module.eval()
-        self.timer.mark(self.device)
+        if self._reads_out:
+            self._lend(outer_loss)
+        with self._recorder:
+            output = self.task(self.model, inputs)
+        loss = self.task.loss(output, loss_target)
+        (metrics,) = self._train_metrics
+        self._log_figures("train", {"loss": loss} | scalars(metrics(detached(output), target)))
+        metrics.reset()
+        return sum((self._penalty(*solve, outer_loss) for solve in self._recorder.solves), loss)
 
-    def training_step(self, batch: Batch, batch_index: int) -> Tensor:
-        self.timer.mark(self.device, "data")
-        step, model = self.progress.step, self.model
-        seed = self.plan.step_seed(step, batch_index % self.plan.accumulate, self.global_rank)
-        seed_cpu(seed)
-        if self.on_gpu:
-            torch.cuda.manual_seed(seed)
-        self.set_phase(step)
-        self.schedule.step_update(step)
-        images, targets = self.transform.normalize(batch.images), batch.labels
-        if self.mixup is not None:
-            images, targets = self.mixup(images, targets.clamp(min=0))
+    def _set_phase(self, model: nn.Module, step: int) -> None:
+        if self.warmup_steps:
+            set_unrolled_steps(model, self.warmup_depth if step < self.warmup_steps else None)
 
-        def loss_of(logits: Tensor) -> Tensor:
-            smoothing = self.config.optim.label_smoothing
-            return nn.functional.cross_entropy(logits.float(), targets, label_smoothing=smoothing)
+    def _set_budget(self) -> None:
+        if self.budgets is None:
+            return
+        share = 0.0
+        if len(self.budgets.stages) > 1:
+            if not 0 < (total := self._total_steps()) < math.inf:
+                raise ValueError("a BudgetSchedule needs the run's length; set Trainer(max_steps=)")
+            share = self.global_step / total
+        low, high = self.budgets(share)
+        steps = np.random.default_rng([self.seed, self.global_step, 2]).integers(low, high + 1)
+        for layer in self._recorder.names:
+            layer.train_steps = int(steps)
 
-        def outer_loss(state: State) -> Tensor:
-            return loss_of(model.classify(state))
+    def _total_steps(self) -> float:
+        return self.trainer.estimated_stepping_batches
 
-        injection, penalty = model.inject(images), images.new_zeros(())
-        if model.unrolled_steps is not None:
-            state = model.unroll(injection, model.unrolled_steps)
-        else:
-            settings = self.config.deq
-            model.deq.train_steps = self.plan.budget(step)
-            solution = model.solve(injection, outer_loss=outer_loss, iterates=settings.correction)
-            state, self._solution = solution.value, solution
-            penalty = self.regularizer(model.deq.cell, state, (injection,), step=step)
-            if settings.residual_weight:
-                penalty = penalty + settings.residual_weight * residual_loss(solution)
-            if self.config.model.learned_start:
-                penalty = penalty + settings.start_weight * start_loss(solution)
-            if settings.correction:
-                decay = settings.correction_decay
-                penalty = penalty + correction_loss(solution, outer_loss, decay=decay)
-        logits = model.classify(state)
-        loss = loss_of(logits)
-        self.train_means.add(scores(logits, batch.labels) | {"loss": loss})
-        self._sizes = [scale.shape[2:] for scale in state]
-        self.timer.mark(self.device, "forward")
-        return loss + penalty
+    def _lend(self, outer_loss: Callable[[Any], Tensor]) -> None:
+        """Give the layer what the model's own call of it doesn't pass, until after backward."""
+        self._take_back()
+        for layer in self._recorder.names:
+            self._lent.append((layer, layer.outer_loss, layer.iterates))
+            if layer.outer_loss is None:
+                layer.outer_loss = outer_loss
+            layer.iterates = self.correction or layer.iterates
 
-    def on_after_backward(self) -> None:
-        self.timer.mark(self.device, "backward")
-        if (solution := self._solution) is not None:
-            residual = solution.residual
-            if isinstance(
-                self.model.deq.backward, Phantom
-            ):  # its own steps come after the solver's
-                with torch.no_grad():
-                    residual = residual_loss(solution).sqrt()
-            self.train_means.add({"residual": residual, "steps": solution.steps})
-            if solution.report.fell_back is not None:
-                self.train_means.add({"fell_back": solution.report.fell_back})
-        self._solution = None
+    def _take_back(self) -> None:
+        while self._lent:
+            layer, outer_loss, iterates = self._lent.pop()
+            layer.outer_loss, layer.iterates = outer_loss, iterates
 
-    def after_update(self) -> None:
-        """What follows each optimiser step that was taken."""
-        if (bound := self.config.deq.spectral_bound) is not None:
-            for block, size in zip(self.model.deq.cell.blocks, self._sizes):  # type: ignore[attr-defined]
-                project_spectral_(block.conv1, bound, input_size=size)
-                project_spectral_(block.conv2, bound, input_size=size)
-        if self.ema is not None:
-            self.ema.update(self.model, self.progress.step)
+    def _penalty(self, layer: DEQ, solution: Solution, outer_loss: Callable[[Any], Tensor]) -> Any:
+        args, keywords = solution._for_losses.inputs
+        cell = partial(layer.cell, **keywords) if keywords else layer.cell
+        total = self.regularizer(cell, solution.value, args, step=self.global_step)
+        if self.residual_weight:
+            total = total + self.residual_weight * residual_loss(solution)
+        if solution._for_losses.start is not None:
+            total = total + self.start_weight * start_loss(solution)
+        if self.correction:
+            total = total + correction_loss(solution, outer_loss, decay=self.correction_decay)
+        return total
 
-    def validation_step(self, batch: Batch, batch_index: int) -> None:
-        self.set_phase(self.progress.step - 1)
-        model = self.model if self.ema is None else self.ema.module
-        logits, figures = evaluate(model, self.transform.normalize(batch.images))
-        self.val_means.add(scores(logits, batch.labels) | figures, batch.labels != IGNORE_INDEX)
+    def backward(self, loss: Tensor, *args: Any, **kwargs: Any) -> None:
+        try:
+            super().backward(loss, *args, **kwargs)
+        finally:
+            self._take_back()
+        self._log_figures("train", self._recorder.take_means())  # only now with `fell_back`
+
+    def validation_step(self, batch: Any, batch_idx: int, dataloader_idx: int = 0) -> Tensor | None:
+        self._take_back()
+        model = self._evaluated_model()
+        if self.trainer.state.fn == "fit":  # as it was in the latest training step
+            for each in {self.model, model}:
+                self._set_phase(each, max(self.global_step - 1, 0))
+        if batch_idx == 0:
+            self._evaluators[dataloader_idx] = Evaluator(self.task, self.device)
+        return self._evaluators[dataloader_idx].update(model, batch)
+
+    def _evaluated_model(self) -> nn.Module:
+        return self.model
+
+    def test_step(self, batch: Any, batch_idx: int, dataloader_idx: int = 0) -> Tensor | None:
+        return self.validation_step(batch, batch_idx, dataloader_idx)
+
+    def predict_step(self, batch: Any, batch_idx: int, dataloader_idx: int = 0) -> Any:
+        if isinstance(batch, tuple | list) and len(batch) == 1:  # as a TensorDataset gives it
+            return self.task(self.model, batch[0])
+        inputs = batch if isinstance(batch, Tensor) else self.task.unpack(batch)[0]
+        return self.task(self.model, inputs)
+
+    def on_validation_epoch_end(self) -> None:
+        self._log_evaluation("val")
+
+    def on_test_epoch_end(self) -> None:
+        self._log_evaluation("test")
+
+    def _log_evaluation(self, stage: str) -> None:
+        evaluators, self._evaluators = self._evaluators, {}
+        for index, evaluator in evaluators.items():
+            suffix = f"/dataloader_idx_{index}" if len(evaluators) > 1 else ""
+            figures = {name + suffix: float(value) for name, value in evaluator.compute().items()}
+            # The ranks agree already, and their maximum adds no rounding.
+            self._log_figures(stage, figures, sync_dist=True, reduce_fx="max")
+
+    def _log_figures(self, stage: str, figures: Mapping[str, Any], **options: Any) -> None:
+        # A figure on the bar makes each step wait for the device, so only if there is a bar.
+        bar = self.trainer.progress_bar_callback is not None
+        shown = ("train/loss", "train/residual", f"val/{self.task.monitor}")
+        for name, value in figures.items():
+            key = f"{stage}/{name}"
+            self.log(key, value, prog_bar=bar and key in shown, batch_size=1, **options)
+
+    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        checkpoint["deq"] = {"warming_up": self.warming_up, "task": type(self.task).__name__}
+
+    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        if (saved := checkpoint.get("deq")) is None:
+            return
+        self._set_phase(self.model, 0 if saved["warming_up"] else self.warmup_steps)
+        if type(self.task) is ClassificationTask and saved["task"] != "ClassificationTask":
+            warnings.warn(
+                f"the checkpoint was trained with a {saved['task']}, but this module classifies; "
+                "pass task= too, unless you only want the model",
+                RuntimeWarning,
+                stacklevel=2,
+            )

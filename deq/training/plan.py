@@ -3,28 +3,11 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass, field
 
 import numpy as np
 
-from deq.config.build import budget_schedule
 from deq.config.schema import Config
 from deq.data.sampler import BatchIndices, shuffle
-
-
-@dataclass
-class Progress:
-    """How far a run has come. With the weights and the optimiser, it is all a resume needs: data
-    order and random streams follow from the seed and `step`."""
-
-    step: int = 0
-    validated_step: int = 0
-    skipped: int = 0
-    val_images: int = 0
-    top1: float | None = None
-    best_top1: float | None = None
-    best_is_equilibrium: bool = False
-    unreadable: list[str] = field(default_factory=list)
 
 
 class Plan:
@@ -34,7 +17,6 @@ class Plan:
         data, trainer = config.data, config.trainer
         self.seed, self.images, self.world = config.seed, images, world
         self.notes: list[str] = []
-        self._budgets = budget_schedule(config.deq)
         share = max(min(round(data.batch_size / world), images // world), 1)
         self.accumulate = trainer.accumulate_grad_batches or _parts(share, data.device_batch_size)
         self.device_batch = max(share // self.accumulate, 1)
@@ -45,6 +27,11 @@ class Plan:
             self.notes.append(
                 f"The batch is {self.batch}, not {data.batch_size}, to suit {images} images on "
                 f"{world} device(s) in {self.accumulate} part(s). The learning rate is unchanged."
+            )
+        if self.device_batch > (data.device_batch_size or self.device_batch):
+            self.notes.append(
+                f"trainer.accumulate_grad_batches puts {self.device_batch} images on a device, "
+                "more than data.device_batch_size."
             )
         if (data.mixup or data.cutmix) and self.device_batch % 2:
             raise ValueError(f"mixup needs an even batch on each device, not {self.device_batch}")
@@ -57,6 +44,11 @@ class Plan:
             self.notes.append(
                 f"The warm-up is {self.warmup} steps, not {config.deq.warmup_steps}, since this "
                 f"run has only {self.steps}."
+            )
+        if config.optim.lr_warmup_steps > self.steps // 2:
+            self.notes.append(
+                f"The learning rate rises for {self.steps // 2} steps, half of the run, not for "
+                f"{config.optim.lr_warmup_steps}."
             )
 
     def training_sampler(self, step: int, rank: int) -> list[BatchIndices]:
@@ -71,13 +63,6 @@ class Plan:
     def step_seed(self, step: int, part: int, rank: int) -> int:
         """The seed for the dropout and mixup of one batch."""
         return int(np.random.SeedSequence([self.seed, step, part, rank, 1]).generate_state(1)[0])
-
-    def budget(self, step: int) -> int | None:
-        """The solver's steps in short training. All ranks draw the same, so that none waits."""
-        if self._budgets is None:
-            return None
-        low, high = self._budgets(step / self.steps)
-        return int(np.random.default_rng([self.seed, step, 2]).integers(low, high + 1))
 
     def __str__(self) -> str:
         return (

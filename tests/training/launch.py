@@ -4,16 +4,16 @@ import os
 import signal
 
 from deq.cli.main import main
-from deq.training.module import Classifier
+from deq.training.run_module import RunModule
 
-original = Classifier.training_step
+original = RunModule.training_step
 kind, step = os.environ.get("FAULT", "none -1").split()
 
 
 def training_step(self, batch, index):
-    if self.progress.step == int(step) and self.global_rank == self.plan.world - 1:
+    if self.global_step == int(step) and self.global_rank == self.plan.world - 1:
         if kind == "nan":
-            batch = batch._replace(images=batch.images * float("nan"))
+            batch = batch[0] * float("nan"), batch[1]
         elif kind == "twice":
             for _ in range(2):
                 signal.raise_signal(signal.SIGINT)
@@ -24,7 +24,7 @@ def training_step(self, batch, index):
     return original(self, batch, index)
 
 
-Classifier.training_step = training_step
+RunModule.training_step = training_step
 
 if __name__ == "__main__":
     signal.signal(signal.SIGINT, signal.default_int_handler)  # even if the tests ignore it

@@ -13,7 +13,7 @@ from torch.testing import assert_close
 from deq.checkpoint.format import read_checkpoint
 from deq.config.schema import Config
 from deq.training.folder import make_folder
-from deq.training.module import Classifier
+from deq.training.run_module import RunModule
 from tests.runs import assert_same_run, read_log
 from tests.tiers import slow
 
@@ -22,12 +22,12 @@ BUSY = ("--optim.ema_decay=0.9", "--deq.jitter=1", "--data.mixup=0.5", "--data.d
 
 def intercept(monkeypatch, hook, steps, action):
     """Call `action(batch)` before the module's `hook` at these steps; it may replace the batch."""
-    original = getattr(Classifier, hook)
+    original = getattr(RunModule, hook)
 
     def wrapper(self, batch, index):
-        return original(self, (self.progress.step in steps and action(batch)) or batch, index)
+        return original(self, (self.global_step in steps and action(batch)) or batch, index)
 
-    monkeypatch.setattr(Classifier, hook, wrapper)
+    monkeypatch.setattr(RunModule, hook, wrapper)
 
 
 @pytest.mark.parametrize(
@@ -131,7 +131,7 @@ def test_a_full_disk_leaves_the_earlier_checkpoint_whole(train, here, monkeypatc
 
 
 def poison(batch):
-    return batch._replace(images=batch.images * torch.nan)
+    return batch[0] * torch.nan, batch[1]
 
 
 @pytest.mark.parametrize("precision", ["32-true", *slow("16-mixed")])

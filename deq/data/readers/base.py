@@ -1,16 +1,27 @@
-"""Where labelled images come from: arrays in memory, or files."""
+"""What every reader offers, and the readers of arrays and of files."""
 
 from __future__ import annotations
 
 import os
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from typing import Protocol
 
 import numpy as np
 from PIL import Image
 from tqdm import tqdm
 
 from deq.data.images import Preprocess, UnreadableImage, open_image, pixels
+
+
+class Reader(Protocol):
+    """Labelled images, in a fixed order. Any one can be read at any time."""
+
+    labels: np.ndarray
+
+    def __len__(self) -> int: ...
+
+    def image(self, index: int) -> Image.Image: ...
 
 
 @dataclass
@@ -44,7 +55,17 @@ class FileReader:
         return open_image(os.fsdecode(bytes(self._paths[index])))
 
 
-Reader = ArrayReader | FileReader
+class Subset:
+    """Some of another reader's images."""
+
+    def __init__(self, reader: Reader, indices: np.ndarray) -> None:
+        self._reader, self._indices, self.labels = reader, indices, reader.labels[indices]
+
+    def __len__(self) -> int:
+        return len(self.labels)
+
+    def image(self, index: int) -> Image.Image:
+        return self._reader.image(int(self._indices[index]))
 
 
 def decode(reader: Reader, transform: Preprocess) -> ArrayReader:

@@ -10,6 +10,7 @@ import numpy as np
 from filelock import FileLock
 from torchvision import datasets
 
+from deq.data.files import entries, walk
 from deq.data.readers.base import ArrayReader
 from deq.data.readers.idx import read_idx
 
@@ -19,6 +20,26 @@ TORCHVISION = {
     "mnist": datasets.MNIST,
     "fashion_mnist": datasets.FashionMNIST,
 }
+_DOWNLOADS = ("cifar-10", "MNIST", "FashionMNIST", "KMNIST", "EMNIST", "QMNIST")
+_NOTES = (".txt", ".md", ".yaml", ".yml", ".json", ".py", ".sh", ".log", "readme")
+
+
+def holds_set(name: str, root: Path) -> bool:
+    """Whether `root` has this set's files, unpacked or not."""
+    kind = TORCHVISION[name]
+    if issubclass(kind, datasets.MNIST):
+        return (root / kind.__name__ / "raw").is_dir() or any(root.glob("*-images-idx3-ubyte*"))
+    return (root / kind.base_folder).is_dir() or (root / kind.filename).exists()
+
+
+def holds_other_data(root: Path) -> bool:
+    """Whether `root` has anything but notes and torchvision's downloads."""
+    return any(
+        not file.name.lower().endswith(_NOTES)
+        for entry in entries(root)
+        if not entry.name.startswith(_DOWNLOADS)
+        for file in (walk(entry.path) if entry.is_dir() else [entry])
+    )
 
 
 def torchvision_set(name: str, root: Path, train: bool) -> tuple[ArrayReader, list[str]]:

@@ -1,0 +1,180 @@
+"""Merge recipes, the user's files, a checkpoint to fine-tune and the flags into one `Config`."""
+
+from __future__ import annotations
+
+import logging
+from collections.abc import Sequence
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+from deq._request import check_pairing
+from deq.backward.base import Backward
+from deq.backward.phantom import Phantom
+from deq.checkpoint.format import read_checkpoint
+from deq.config.build import backward_of, budget_schedule
+from deq.config.keys import check_keys, dotted
+from deq.config.recipes import override_solver, read_with_bases, recipes
+from deq.config.schema import Config, flatten
+from deq.config.values import TEXT_KEYS, normalize, to_config
+from deq.models.config import MDEQConfig
+from deq.options import parse
+from deq.solvers.base import Solver
+from deq.training import folder
+
+log = logging.getLogger(__name__)
+
+DEFAULT_RECIPE = "digits"
+_FROM_CHECKPOINT = ("data.image_size", "data.crop_ratio", "data.mean", "data.std", "deq.eval_steps")
+# The weights suit any value of these.
+_FREE = ("model.channels_last", "model.dropout", "model.warm_start", "model.groups")
+_MDEQ_KEYS = tuple(f"model.{name}" for name in MDEQConfig.__dataclass_fields__)
+
+
+class Settings:
+    """Values by dotted key. `written` names the file for those that come from the user's files."""
+
+    def __init__(self, configs: Sequence[str]) -> None:
+        self.values: dict[str, Any] = {}
+        self.written: dict[str, Path] = {}
+        shipped, read = {path.resolve() for path in recipes().values()}, set()
+        for name in configs:
+            files = list(read_with_bases(name, TEXT_KEYS))
+            for path, document in files:
+                # A base that two files share must not undo the first of them.
+                if path.resolve() in read and path != files[-1][0]:
+                    continue
+                read.add(path.resolve())
+                values = dotted(document, str(path))
+                check_keys(values, where=f"{path}: ")
+                values = {key: normalize(key, value) for key, value in values.items()}
+                if path.resolve() in shipped:
+                    self.override(values, f"the later recipe {path.stem}")
+                else:
+                    self.update(values)
+                    self.written |= dict.fromkeys(values, path)
+
+    def update(self, values: dict[str, Any]) -> None:
+        for section in ("model", "task"):  # Another class has other arguments.
+            key = f"{section}.class_path"
+            if key in values and self.values.get(key, values[key]) != values[key]:
+                start = f"{section}.init_args."
+                self.values = {k: v for k, v in self.values.items() if not k.startswith(start)}
+        self.values |= values
+
+    def override(self, values: dict[str, Any], cause: str) -> None:
+        """Take `values`, saying which of the user's own they replace."""
+        for key, value in values.items():
+            if (path := self.written.pop(key, None)) and not _same(
+                key, self.values.get(key), value
+            ):
+                log.warning("%s in %s gives way to %s of %s.", key, path, value, cause)
+        self.update(values)
+
+
+def resolve(configs: Sequence[str], flags: dict[str, Any]) -> tuple[Config, str]:
+    """The config, and the name of its first file."""
+    recipe = Path(configs[0]).stem if configs else DEFAULT_RECIPE
+    settings = Settings(configs or [DEFAULT_RECIPE])
+    if (settings.values | flags).get("model.class_path"):
+        _leave_the_model_alone(settings, flags, bool(configs))
+    if (settings.values | flags).get("run.finetune") is not None:
+        _take_from_checkpoint(settings, flags, recipe)
+    solver = settings.values.get("solver", Config.solver)
+    settings.update(flags)
+    config = to_config(settings.values)
+    if flags.get("solver") is not None:
+        config.solver = repr(override_solver(solver, flags["solver"]))
+    if "deq.warmup_steps" in flags and "deq.warmup_share" not in flags:
+        config.deq.warmup_share = 1.0
+    _check_methods(config)
+    return config, recipe
+
+
+def _leave_the_model_alone(settings: Settings, flags: dict[str, Any], has_config: bool) -> None:
+    """A model of the user's own keeps its solver and backward method, unless they are set."""
+    if wrong := [key for key in (*settings.written, *flags) if key in _MDEQ_KEYS]:
+        raise ValueError(
+            f"{wrong[0]} is a setting of MDEQ; the arguments of model.class_path go in "
+            "model.init_args"
+        )
+    unwanted = _MDEQ_KEYS if has_config else (*_MDEQ_KEYS, "solver", "backward", "deq.")
+    kept = {key: value for key, value in settings.values.items() if not key.startswith(unwanted)}
+    settings.values = {"solver": None, "backward": None} | kept
+
+
+def _take_from_checkpoint(settings: Settings, flags: dict[str, Any], recipe: str) -> None:
+    """A checkpoint's model and preprocessing replace a recipe's, but not what the user wrote."""
+    given = settings.values | flags
+    path, custom = str(given["run.finetune"]), bool(given.get("model.class_path"))
+    root, name = given.get("run.root", "runs"), given.get("run.name")
+    # A run that resumes has its own copy of these settings, so its source may be gone.
+    own_config = partial(folder.saved_finetuning_config, root, name, recipe, path)
+    resumed = None if name is None else own_config()
+    try:
+        saved = resumed or read_checkpoint(path)["config"]
+    except (OSError, ValueError):
+        if (resumed := own_config()) is None:
+            raise
+        saved = resumed
+    source = flatten(Config.from_dict(saved).to_dict())
+    if "model.class_path" in source and not custom:
+        raise ValueError(
+            f"{path} holds a model of the class {source['model.class_path']}, which a checkpoint "
+            "cannot make us import; give model.class_path in your config"
+        )
+    keys = [*_FROM_CHECKPOINT, "deq.warmup_depth"]
+    if not custom:
+        keys += ["solver", *(key for key in _MDEQ_KEYS if key != "model.channels_last")]
+    taken = {key: source[key] for key in keys if key not in flags or key == "solver"}
+    if resumed:
+        taken["deq.warmup_steps"] = source["deq.warmup_steps"]
+    else:
+        taken["deq.warmup_steps"] = 0
+        taken = {key: taken[key] for key in taken if not _may_stay(settings, key, taken[key])}
+    for key in flags:
+        settings.written.pop(key, None)
+    if path_written := settings.written.pop("data.num_classes", None):
+        log.warning(
+            "data.num_classes in %s is not checked: the data gives the classes.", path_written
+        )
+    settings.values["data.num_classes"] = None
+    settings.override(taken, "the run that resumes" if resumed else f"the weights in {path}")
+
+
+def _may_stay(settings: Settings, key: str, saved: Any) -> bool:
+    """Whether the user wrote a value that the checkpoint's weights can work with."""
+    if key not in settings.written:
+        return False
+    value = settings.values[key]
+    if key in ("data.mean", "data.std"):
+        # One number stands for as many channels as the weights have.
+        if isinstance(value, int | float):
+            settings.values[key] = [value] * len(saved)
+        return isinstance(settings.values[key], list) and len(settings.values[key]) == len(saved)
+    return value is not None and (key in _FREE or key not in _MDEQ_KEYS)
+
+
+def _same(key: str, first: Any, second: Any) -> bool:
+    if key in ("solver", "backward") and isinstance(first, str) and isinstance(second, str):
+        return parse(first) == parse(second)
+    return first == second
+
+
+def _check_methods(config: Config) -> None:
+    """Write the solver and the backward method in full, and check that they work together."""
+    for key, base in (("solver", Solver), ("backward", Backward)):
+        if (text := getattr(config, key)) is not None:
+            setattr(config, key, repr(parse(text, base)))
+        elif isinstance(config.model, MDEQConfig):
+            raise ValueError(f"{key} must be given, unless model.class_path is")
+    schedule = budget_schedule(config.deq)
+    if config.solver is None or config.backward is None:
+        return
+    check_pairing(parse(config.solver), backward_of(config.to_dict()))
+    idle = schedule is not None and any(low == 0 for low, _ in schedule.stages.values())
+    if idle and not isinstance(parse(config.backward), Phantom):
+        raise ValueError(
+            "a training budget of 0 steps needs --backward Phantom, which adds steps of its own; "
+            "or begin the ranges of deq.train_steps and deq.budget_schedule at 1"
+        )

@@ -1,0 +1,128 @@
+"""From values as people write them to a checked `Config`."""
+
+from __future__ import annotations
+
+import dataclasses
+import functools
+import re
+import typing
+from typing import Any
+
+import jsonargparse
+
+from deq._core.checks import nearest
+from deq.config.components import Component
+from deq.config.keys import INIT_ARGS, KEYS
+from deq.config.schema import SECTIONS, Config
+from deq.config.yaml_files import parse_yaml
+
+_TYPES: dict[str, Any] = typing.get_type_hints(Config) | {
+    f"{name}.{key}": kind
+    for name, section in SECTIONS.items()
+    for key, kind in typing.get_type_hints(section).items()
+}
+TEXT_KEYS = {"model.class_path", *(key for key in KEYS if _TYPES.get(key) in (str, str | None))}
+"""Their values are kept as typed, even where they look like a number or a date."""
+
+_LISTS_OF_CLASSES = ("trainer.logger", "trainer.callbacks")
+_AUTOMATIC = ("trainer.devices", "trainer.num_nodes", "data.workers")
+_PRECISIONS = {"16": "16-mixed", "fp16": "16-mixed", "bf16": "bf16-mixed", "fp32": "32-true"}
+
+
+@functools.cache
+def _parser() -> jsonargparse.ArgumentParser:
+    parser = jsonargparse.ArgumentParser(exit_on_error=False, add_help=False, default_env=False)
+    for name in ("seed", "solver", "backward"):
+        parser.add_argument(f"--{name}", type=_TYPES[name], default=getattr(Config, name))
+    for name, section in SECTIONS.items():
+        if section is not Component:
+            parser.add_class_arguments(section, name)
+    return parser
+
+
+def help_texts() -> dict[str, str]:
+    """What each key is for."""
+    return {action.dest: action.help or "" for action in _parser()._actions}
+
+
+def normalize(key: str, value: Any) -> Any:
+    """Turn the other usual spellings of a value into the schema's."""
+    if key in TEXT_KEYS or key.startswith(INIT_ARGS):
+        return value
+    if key in _LISTS_OF_CLASSES:
+        return value if isinstance(value, list) else [value] if value else []
+    if isinstance(value, str) and re.fullmatch(r"[-+.\d][\w.+-]*|[Nn]one", value):  # in quotes
+        value = None if value.lower() == "none" else parse_yaml(value, key)
+    if key == "data.augment":
+        return value or "none"
+    if key == "trainer.precision":
+        return _PRECISIONS.get(str(value), value)
+    if key in _AUTOMATIC and value == "auto":
+        return None
+    if key in ("trainer.devices", "trainer.max_steps") and value == -1:  # as in Lightning
+        return None
+    if key.startswith("trainer.limit_") and isinstance(value, float) and value == 1:
+        return None  # Lightning's 1.0 is all the batches, and its 1 is one of them.
+    if "float" in str(_TYPES[key]):
+        return value
+    if key == "deq.correction" and isinstance(value, int):
+        return [value]
+    return _whole(value)
+
+
+def _whole(value: Any) -> Any:
+    if isinstance(value, list):
+        return [_whole(item) for item in value]
+    return int(value) if isinstance(value, float) and value.is_integer() else value
+
+
+def to_config(values: dict[str, Any]) -> Config:
+    """Check normalised values by dotted key, and fill in the defaults."""
+    values = dict(values)
+    model, task = (_pop_component(values, name) for name in ("model", "task"))
+    # jsonargparse would import a class path, or read text as YAML again, so neither reaches it.
+    lists = {key: values.pop(key) for key in _LISTS_OF_CLASSES if key in values}
+    texts = {key: values.pop(key) for key in TEXT_KEYS if isinstance(values.get(key), str)}
+    for key, value in values.items():
+        if isinstance(value, dict) or (key in TEXT_KEYS and value is not None):
+            raise ValueError(_wrong_type(key, value))
+        if value is None and type(None) not in typing.get_args(_TYPES[key]):
+            raise ValueError(_wrong_type(key, "nothing"))
+    try:
+        parsed = _parser().parse_object(values)
+    except jsonargparse.ArgumentError as error:
+        named = re.search(r'key "([\w.]+)"', str(error))
+        message = _wrong_type(named[1], values[named[1]]) if named else " ".join(str(error).split())
+        raise ValueError(message) from None
+    nested = parsed.as_dict()
+    for key, value in (texts | lists).items():
+        section, _, name = key.rpartition(".")
+        (nested[section] if section else nested)[name] = value
+    nested["task"] = dataclasses.asdict(task)
+    if model.class_path:
+        nested["model"] = dataclasses.asdict(model)
+    return Config.from_dict(
+        {field.name: nested[field.name] for field in dataclasses.fields(Config)}
+    )
+
+
+def _pop_component(values: dict[str, Any], section: str) -> Component:
+    start = f"{section}.init_args."
+    arguments = {k.removeprefix(start): values.pop(k) for k in list(values) if k.startswith(start)}
+    if (path := values.pop(f"{section}.class_path", None)) is None:
+        if arguments:
+            raise ValueError(f"{section}.init_args needs {section}.class_path")
+        return Component()
+    return Component.of({"class_path": path, "init_args": arguments}, section)
+
+
+def _wrong_type(key: str, value: Any) -> str:
+    shown, kind = str(value)[:60], _TYPES[key]
+    if key == "deq.budget_schedule":
+        return "deq.budget_schedule must be rows of [share of the run, low, high], as [[0.9, 1, 4]]"
+    if key == "trainer.devices":
+        return f"{key} must be a count or auto, got {shown}; choose GPUs by CUDA_VISIBLE_DEVICES"
+    if choices := [choice for choice in typing.get_args(kind) if isinstance(choice, str)]:
+        return f"{key} cannot be {shown}; did you mean {nearest(shown, choices)}?"
+    wanted = kind.__name__ if isinstance(kind, type) else str(kind).replace("typing.", "")
+    return f"{key} must be {wanted}, got {shown}"

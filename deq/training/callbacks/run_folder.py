@@ -1,0 +1,76 @@
+"""Open a run's folder, and begin where its checkpoint left off."""
+
+from __future__ import annotations
+
+import logging
+from pathlib import Path
+from typing import Any
+
+import pytorch_lightning as pl
+from pytorch_lightning.loggers import Logger
+
+from deq.checkpoint.files import write_atomically
+from deq.checkpoint.format import read_checkpoint
+from deq.config.schema import Config
+from deq.training import folder as folders
+from deq.training import loop, run_state
+from deq.training.errors import RunError, user_errors
+from deq.training.finetune import start_from
+from deq.training.loggers import run_loggers
+
+log = logging.getLogger(__name__)
+
+
+class RunFolder(pl.Callback):
+    """Makes the run's folder the trainer's root, resumes from it, and starts the loggers there.
+
+    It is a callback because rank 0 chooses the folder, and the ranks first meet inside `fit`.
+    """
+
+    def __init__(self, config: Config, recipe: str, loggers: list[Logger]) -> None:
+        self._config, self._recipe, self._loggers = config, recipe, loggers
+        self._lock: Any = None
+
+    def setup(self, trainer: pl.Trainer, module: Any, stage: str) -> None:
+        found: Any = None
+        if trainer.is_global_zero:
+            try:
+                folder = folders.make_folder(self._config, self._recipe)
+                self._lock = folders.lock_folder(folder)
+                found = folder, folders.latest_checkpoint(folder)
+            except (ValueError, OSError) as error:
+                found = RunError(str(error))
+        if isinstance(found := trainer.strategy.broadcast(found), RunError):
+            raise found
+        folder, latest = found
+        loop.set_root_folder(trainer, folder)
+        with user_errors():
+            if latest is not None:
+                run_state.resume(trainer, read_checkpoint(latest), folder)
+            elif (source := self._config.run.finetune) is not None:
+                start_from(source, module.model, trainer.datamodule.class_names)  # type: ignore[attr-defined]
+                if module.ema is not None:
+                    module.ema.set(module.model)
+        if trainer.is_global_zero:
+            self._write_config(folder, required=latest is None)
+            trainer.loggers = run_loggers(self._config, folder, trainer.global_step, self._loggers)
+            for logger in trainer.loggers:
+                logger.log_hyperparams(self._config.to_dict())
+        else:  # Some callbacks insist on a logger, and Lightning's write on rank 0 alone.
+            trainer.loggers = [pl.loggers.logger.DummyLogger()]
+
+    def _write_config(self, folder: Path, required: bool) -> None:
+        try:
+            write_atomically(folder / "config.yaml", self._config.to_yaml().encode())
+        except OSError as error:
+            failure = f"Could not write {folder / 'config.yaml'} ({error.strerror})"
+            if required:
+                raise RunError(failure) from None
+            log.warning("%s. Training goes on.", failure)
+
+    def teardown(self, trainer: pl.Trainer, module: Any, stage: str) -> None:
+        if self._lock is not None:
+            self._lock.release()
+
+    def on_exception(self, trainer: pl.Trainer, module: Any, exception: BaseException) -> None:
+        self.teardown(trainer, module, "fit")

@@ -1,0 +1,59 @@
+"""Log the solves of any LightningModule."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import pytorch_lightning as pl
+
+from deq.training.meters import AverageMeters
+from deq.training.module import DEQModule
+from deq.training.solves import SolveRecorder
+
+
+class SolveMonitor(pl.Callback):
+    """Logs `residual` and `steps`, as means over the solves of a module's `DEQ` layers.
+
+    They follow `train/` for each batch, and `val/` or `test/` for each epoch. With SHINE's
+    fallback, `train/fell_back` is the share of samples that took it. Several layers also get
+    figures of their own, such as `train/residual/encoder`. `DEQModule` logs all this itself.
+    """
+
+    def __init__(self) -> None:
+        self._recorder: SolveRecorder | None = None
+        self._means = AverageMeters()
+
+    def _start(self, trainer: pl.Trainer, module: pl.LightningModule, *_: Any, **__: Any) -> None:
+        if not isinstance(module, DEQModule):
+            self._recorder = SolveRecorder(module).start()
+            if not self._recorder.names:
+                raise ValueError("SolveMonitor finds no DEQ layer among the module's submodules")
+
+    def _stop(self, *_: Any) -> SolveRecorder | None:
+        recorder, self._recorder = self._recorder, None
+        if recorder is not None:
+            recorder.stop()
+        return recorder
+
+    def on_train_batch_end(self, trainer: pl.Trainer, module: Any, *_: Any, **__: Any) -> None:
+        if recorder := self._stop():
+            for name, mean in recorder.take_means().items():
+                module.log(f"train/{name}", mean, batch_size=1)
+
+    def _accumulate(self, trainer: pl.Trainer, module: Any, *_: Any, **__: Any) -> None:
+        if recorder := self._stop():
+            for name, figure in recorder.take_figures():
+                self._means.add(name, figure)
+
+    def _log_epoch(self, trainer: pl.Trainer, module: pl.LightningModule) -> None:
+        for name, mean in self._means.compute_and_reset().items():
+            key = f"{'test' if trainer.testing else 'val'}/{name}"
+            module.log(key, mean, batch_size=1, sync_dist=True, reduce_fx="max")
+
+    def on_exception(self, trainer: pl.Trainer, module: Any, exception: BaseException) -> None:
+        self._stop()
+        self._means = AverageMeters()
+
+    on_train_batch_start = on_validation_batch_start = on_test_batch_start = _start
+    on_validation_batch_end = on_test_batch_end = _accumulate
+    on_validation_epoch_end = on_test_epoch_end = _log_epoch

@@ -1,0 +1,186 @@
+"""The command's data, as a LightningDataModule."""
+
+from __future__ import annotations
+
+import dataclasses
+import logging
+import os
+from collections.abc import Callable, Iterator
+from functools import cached_property
+from typing import Any
+
+import pytorch_lightning as pl
+import torch
+from torch import Tensor
+
+from deq._core.checks import nearest
+from deq.config.schema import Config, DataConfig, TrainerConfig
+from deq.config.values import normalize, to_config
+from deq.data.dataset import BatchDataset
+from deq.data.images import Preprocess, build_transform
+from deq.data.loader import create_loader
+from deq.data.sampler import BatchIndices, evaluation_sampler
+from deq.data.splits import Splits, open_splits
+from deq.training.collectives import all_reduce_sum, gather_objects
+from deq.training.errors import record_unreadable
+from deq.training.plan import Plan
+
+log = logging.getLogger(__name__)
+
+_ELSEWHERE = {
+    "mixup": "ClassificationTask(mixup=)",
+    "cutmix": "ClassificationTask(cutmix=)",
+    "device_batch_size": "Trainer(accumulate_grad_batches=)",
+}
+
+
+class DataModule(pl.LightningDataModule):
+    """Labelled images in any form that `deq-train` reads, as `(images, labels)` batches.
+
+    The images are normalised, and on the trainer's device. The batches are split between the
+    ranks, and validation counts each image once. The loaders also work without a trainer.
+
+    Args:
+        root: The data's folder. Default: scikit-learn's digits.
+        seed: For the order of the images and their augmentation.
+        **settings: Any other `data.` keys of `deq-train`, such as `image_size=224`. As there,
+            `batch_size` is the batch over all devices.
+
+    Examples:
+        >>> from deq.training import DataModule
+        >>> data = DataModule(batch_size=16)
+        >>> images, labels = next(iter(data.train_dataloader()))
+        >>> tuple(images.shape), data.num_classes
+        ((16, 1, 8, 8), 10)
+    """
+
+    def __init__(
+        self, root: str | os.PathLike[str] | None = None, *, seed: int = 0, **settings: Any
+    ) -> None:
+        super().__init__()
+        known = [field.name for field in dataclasses.fields(DataConfig)]
+        values: dict[str, Any] = {"seed": seed}
+        for name, value in (settings | {"root": root}).items():
+            if name not in known:
+                raise TypeError(f"unknown setting {name}; did you mean {nearest(name, known)}?")
+            if name in _ELSEWHERE and value:
+                raise ValueError(f"{name} is not done by the data; use {_ELSEWHERE[name]}")
+            value = os.fspath(value) if isinstance(value, os.PathLike) else value
+            values[f"data.{name}"] = normalize(f"data.{name}", value)
+        self.config = to_config(values)
+        self.unreadable: list[str] = []
+        self._met: list[str] = []
+        self._epoch = 0
+
+    @cached_property
+    def _splits(self) -> Splits:
+        splits = open_splits(self.config)
+        log.info("%s", splits.report)
+        record_unreadable(self.unreadable, splits.unreadable, self.config.data.max_unreadable)
+        return splits
+
+    @property
+    def class_names(self) -> list[str]:
+        """The name for each label."""
+        return self._splits.class_names
+
+    @property
+    def num_classes(self) -> int:
+        """How many classes there are."""
+        return len(self.class_names)
+
+    @property
+    def transform(self) -> Preprocess:
+        """What turns an image file into a model's input, as in validation."""
+        _ = self._splits  # It fills in the size and the channels.
+        return build_transform(self.config.to_dict())
+
+    def train_dataloader(self) -> Batches:
+        """The training batches, in a new order each epoch."""
+        return Batches(self, self._splits.train, self._training_indices)
+
+    def val_dataloader(self) -> Batches:
+        """The validation batches."""
+        return Batches(self, self._splits.val, self._validation_indices)
+
+    def _plan(self) -> Plan:
+        endless = TrainerConfig(max_epochs=2**40)
+        config = Config(self.config.seed, data=self.config.data, trainer=endless)
+        return Plan(config, len(self._splits.train.reader), self._ranks[1])
+
+    @property
+    def _ranks(self) -> tuple[int, int]:
+        return (self.trainer.global_rank, self.trainer.world_size) if self.trainer else (0, 1)
+
+    def _training_indices(self, begin: bool) -> list[BatchIndices]:
+        plan, epoch = self._plan(), self.trainer.current_epoch if self.trainer else self._epoch
+        self._epoch += begin
+        return plan.training_sampler(epoch * plan.epoch_steps, self._ranks[0])
+
+    def _validation_indices(self, begin: bool) -> list[BatchIndices]:
+        count, size = len(self._splits.val.reader), self._plan().device_batch
+        return evaluation_sampler(count, size, *self._ranks)[
+            : self.config.trainer.limit_val_batches
+        ]
+
+    def on_before_batch_transfer(self, batch: Any, dataloader_idx: int) -> Any:
+        # Lightning calls this on all ranks together, so here they can share what they met.
+        assert self.trainer is not None
+        if all_reduce_sum([len(self._met)], self.trainer.strategy.root_device)[0]:
+            self._record([name for names in gather_objects(self._met) for name in names])
+        return batch
+
+    def _record(self, names: list[str]) -> None:
+        self._met = []
+        record_unreadable(self.unreadable, names, self.config.data.max_unreadable)
+
+    def state_dict(self) -> dict[str, Any]:
+        return {"unreadable": list(self.unreadable)}
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        self.unreadable = list(dict.fromkeys([*state_dict["unreadable"], *self.unreadable]))
+
+
+class Batches:
+    """One split's loader. It is no `DataLoader`, so Lightning leaves its sampling alone."""
+
+    def __init__(
+        self, owner: DataModule, data: BatchDataset, indices: Callable[[bool], list[BatchIndices]]
+    ) -> None:
+        self._owner, self._data, self._indices = owner, data, indices
+        self._length = len(indices(False))
+
+    def __len__(self) -> int:
+        return self._length
+
+    def __iter__(self) -> Iterator[tuple[Tensor, Tensor]]:
+        owner, transform = self._owner, self._owner.transform
+        device = owner.trainer.strategy.root_device if owner.trainer else torch.device("cpu")
+        workers, pin = owner.config.data.workers, device.type == "cuda"
+        for batch in create_loader(self._data, self._indices(True), workers, pin):
+            owner._met += batch.unreadable
+            if owner.trainer is None:
+                owner._record(owner._met)
+            images, labels = (part.to(device, non_blocking=pin) for part in batch.labelled())
+            yield transform.normalize(images), labels
+
+
+class RunDataModule(DataModule):
+    """The data of a run, which may begin in the middle of an epoch."""
+
+    def __init__(self, config: Config, world: int) -> None:
+        super().__init__()
+        self.config = config
+        self.plan = Plan(config, len(self._splits.train.reader), world)
+
+    def identity(self) -> dict[str, int]:
+        """What must be the same when the run resumes."""
+        return self._splits.identity()
+
+    def _plan(self) -> Plan:
+        return self.plan
+
+    def _training_indices(self, begin: bool) -> list[BatchIndices]:
+        assert self.trainer is not None
+        step = min(self.trainer.global_step, self.plan.steps - 1)
+        return self.plan.training_sampler(step, self.trainer.global_rank)

@@ -1,0 +1,151 @@
+"""Between a running trainer and the `training` part of a checkpoint.
+
+With the weights, that is all a resume needs: data order and random streams follow from the seed
+and the step.
+"""
+
+from __future__ import annotations
+
+import io
+import logging
+import math
+from pathlib import Path
+from typing import Any
+
+import pytorch_lightning as pl
+import torch
+from pytorch_lightning.callbacks import EarlyStopping
+
+from deq.checkpoint.format import serialize
+from deq.checkpoint.loading import check_weights
+from deq.training import loop
+from deq.training.callbacks.checkpoint_saver import CheckpointSaver
+from deq.training.callbacks.nonfinite import NonFiniteGuard
+from deq.training.datamodule import RunDataModule
+from deq.training.folder import check_same_run
+from deq.training.run_module import RunModule
+
+log = logging.getLogger(__name__)
+
+# The fields of `progress`, by the callback and the key that each comes from. `top1` stands for
+# whichever figure the task monitors.
+_FIELDS: dict[type, dict[str, str]] = {
+    NonFiniteGuard: {"skipped": "skipped"},
+    CheckpointSaver: {
+        "validated_step": "validated_step",
+        "val_images": "samples",
+        "top1": "score",
+        "best_top1": "best_score",
+        "best_is_equilibrium": "best_is_equilibrium",
+    },
+}
+
+
+def _parts(trainer: Any) -> tuple[RunModule, RunDataModule, list[pl.Callback]]:
+    return trainer.lightning_module, trainer.datamodule, trainer.callbacks
+
+
+def progress(trainer: pl.Trainer) -> dict[str, Any]:
+    """How far the run has come."""
+    _, data, callbacks = _parts(trainer)
+    found = {"step": trainer.global_step, **data.state_dict()}
+    for callback in callbacks:
+        for field, key in _FIELDS.get(type(callback), {}).items():
+            found[field] = callback.state_dict()[key]
+    return found
+
+
+def capture(trainer: pl.Trainer) -> memoryview:
+    """The bytes of the run's checkpoint."""
+    module, data, callbacks = _parts(trainer)
+    scaler = loop.scaler(trainer)
+    training = {
+        "optimizer": trainer.optimizers[0].state_dict(),
+        "scaler": None if scaler is None else scaler.state_dict(),
+        "progress": progress(trainer),
+        "images": module.plan.images,
+        "batch": module.plan.batch,
+        "data": data.identity(),
+        "task": module.task.state_dict(),
+        "callbacks": {c.state_key: _plain_state(c) for c in callbacks if type(c) not in _FIELDS},
+    }
+    ema = None if module.ema is None else module.ema.module
+    return serialize(module.config.to_dict(), data.class_names, module.model, ema, training)
+
+
+def is_plain(value: Any) -> bool:
+    """Whether a checkpoint with this in it could be read back, without importing anything."""
+    try:
+        torch.save(value, buffer := io.BytesIO())
+        torch.load(io.BytesIO(buffer.getvalue()), map_location="cpu", weights_only=True)
+    except Exception:  # pickling can raise anything
+        return False
+    return True
+
+
+def _plain_state(callback: pl.Callback) -> dict[str, Any]:
+    if (state := callback.state_dict()) and not is_plain(state):
+        log.warning("The state of %s is not plain data, so it is not saved.", callback.state_key)
+        return {}
+    return state
+
+
+def resume(trainer: pl.Trainer, checkpoint: dict[str, Any], folder: Path) -> None:
+    """Make the trainer go on from a checkpoint of the same run."""
+    module, data, callbacks = _parts(trainer)
+    if (training := checkpoint["training"]) is None:
+        raise ValueError(f"{folder} holds weights but no run; start from them with --finetune")
+    _check_same_data(checkpoint, data, folder)
+    check_same_run(checkpoint["config"], module.config, folder)
+    plan, saved = module.plan, training["progress"]
+    if training["batch"] != plan.batch:
+        change = f"The run had batches of {training['batch']}, and now of {plan.batch}"
+        if saved["step"] > plan.steps:
+            raise ValueError(
+                f"{change}, which would end it; resume it on as many devices as before"
+            )
+        log.warning("%s: the data order and the schedule change.", change)
+    check_weights(module.model.state_dict(), checkpoint["state_dict"])
+    module.model.load_state_dict(checkpoint["state_dict"])
+    module.task.load_state_dict(training.get("task", {}))
+    if module.ema is not None:
+        module.ema.module.load_state_dict(checkpoint["ema"])
+    module.optimizer_state = training["optimizer"]
+    if training["scaler"] and (scaler := loop.scaler(trainer)) is not None:
+        scaler.load_state_dict(training["scaler"])
+    data.load_state_dict(saved)
+    for callback in callbacks:
+        state = {key: saved[field] for field, key in _FIELDS.get(type(callback), {}).items()}
+        if state := state or training.get("callbacks", {}).get(callback.state_key):
+            callback.load_state_dict(state)
+        if isinstance(callback, EarlyStopping) and callback.stopped_epoch:
+            trainer.should_stop = True
+
+    finished = saved["step"] >= plan.steps
+    epoch, within = (plan.epochs, 0) if finished else divmod(saved["step"], plan.epoch_steps)
+    loop.set_position(trainer, epoch, saved["step"])
+    due = finished or epoch % module.config.trainer.check_val_every_n_epoch == 0
+    if not within and due and saved["validated_step"] < saved["step"]:
+        trainer.num_sanity_val_steps = math.inf  # the validation that the stop cut short
+    log.info("Resuming %s at step %d of %d.", folder, saved["step"], plan.steps)
+
+
+def _check_same_data(checkpoint: dict[str, Any], data: RunDataModule, folder: Path) -> None:
+    training, now = checkpoint["training"], data.identity()
+    before = now | {"training": training["images"]} | training.get("data", {})
+    changes = [
+        f"{before[split]} {split} images, and now there are {now[split]}"
+        for split in ("training", "validation")
+        if before[split] != now[split]
+    ]
+    if (names := checkpoint["class_names"]) != data.class_names:
+        changes.append(f"other classes: {len(names)}, and now there are {data.num_classes}")
+    if not changes and before != now:
+        changes.append(
+            f"{before['training']} training images, and the {now['training']} now have other labels"
+        )
+    if changes:
+        raise ValueError(
+            f"the run in {folder} had {'; it had '.join(changes)}. Restore the data, or choose "
+            "another run.name, with --finetune to start from its weights"
+        )

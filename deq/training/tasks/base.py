@@ -1,0 +1,87 @@
+"""What a model is trained to do."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from typing import Any, Literal
+
+from torch import Tensor, nn
+from torchmetrics import Metric, MetricCollection
+
+from deq._core.checks import nearest
+
+
+class Task(nn.Module):
+    """A loss with its metrics. For other kinds of batch, subclass it and override its methods.
+
+    Args:
+        loss: `loss(output, target)` gives the batch's mean. Or override the method `loss`.
+        metrics: torchmetrics by name, each updated with `(output, target)`. Training and
+            validation get their own copies.
+        monitor: The figure by which `deq-train` chooses `best.ckpt`: a metric's name, or `loss`.
+        mode: `max` if a higher figure is better, or `min`. Default: what the metric says.
+
+    Examples:
+        >>> import torch, torchmetrics
+        >>> from deq.training import Task
+        >>> metrics = {"mae": torchmetrics.MeanAbsoluteError()}
+        >>> task = Task(torch.nn.MSELoss(), metrics, monitor="mae")
+        >>> task.loss(torch.zeros(2), torch.ones(2)), task.mode
+        (tensor(1.), 'min')
+    """
+
+    def __init__(
+        self,
+        loss: Callable[[Any, Any], Tensor] | None = None,
+        metrics: Mapping[str, Metric] | MetricCollection | None = None,
+        *,
+        monitor: str = "loss",
+        mode: Literal["min", "max"] | None = None,
+    ) -> None:
+        super().__init__()
+        overridden = type(self).loss is not Task.loss
+        if isinstance(loss, type) or not (callable(loss) or (loss is None and overridden)):
+            raise TypeError(f"loss must be a function or a module such as MSELoss(), got {loss!r}")
+        if not isinstance(metrics, Mapping | MetricCollection | None):
+            raise TypeError(f"metrics must map names to torchmetrics, got {type(metrics).__name__}")
+        named = dict(metrics.items()) if metrics else {}
+        if taken := {"loss", "residual", "steps", "fell_back", "samples"} & set(named):
+            raise ValueError(f"the name {taken.pop()} is logged already; call the metric otherwise")
+        self.criterion, self.metrics = loss, MetricCollection(named, compute_groups=False)
+        if mode is None:
+            if monitor != "loss" and monitor not in named:
+                guess = nearest(monitor, ["loss", *named])
+                raise ValueError(f"monitor {monitor} is not one of the metrics; is it {guess}?")
+            higher = monitor != "loss" and named[monitor].higher_is_better
+            if higher is None:
+                raise ValueError(f"say whether a higher {monitor} is better, with mode= max or min")
+            mode = "max" if higher else "min"
+        if mode not in ("min", "max"):
+            raise ValueError(f"mode must be min or max, got {mode!r}")
+        self.monitor, self.mode = monitor, mode
+
+    def unpack(self, batch: Any) -> tuple[Any, Any]:
+        """A batch's input and target."""
+        if not isinstance(batch, tuple | list) or len(batch) != 2:
+            raise TypeError(
+                f"a batch must be a pair (input, target), got a {type(batch).__name__}; for other "
+                "batches, override Task.unpack"
+            )
+        return batch[0], batch[1]
+
+    def augment(self, inputs: Any, target: Any) -> tuple[Any, Any]:
+        """Change a training batch. The loss gets the new target, and the metrics the old one."""
+        return inputs, target
+
+    def forward(self, model: nn.Module, inputs: Any) -> Any:
+        """The model's output."""
+        return model(inputs)
+
+    def loss(self, output: Any, target: Any) -> Tensor:
+        """The batch's mean loss."""
+        assert self.criterion is not None
+        return self.criterion(output, target)
+
+    def describe(self, score: float) -> tuple[str, str]:
+        """The monitored figure's name and value, as a run's last lines give them."""
+        return self.monitor, f"{score:.4g}"
