@@ -8,6 +8,9 @@ nav:
   - methods.md
   - short-training.md
   - training.md
+  - configs.md
+  - data.md
+  - own-models.md
   - clusters.md
   - trained-models.md
   - bilevel.md

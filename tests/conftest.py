@@ -1,5 +1,7 @@
+import logging
 import os
 import random
+import sys
 from importlib.util import find_spec
 from pathlib import Path
 from types import SimpleNamespace
@@ -59,6 +61,10 @@ def here(tmp_path, monkeypatch):
 
     monkeypatch.chdir(tmp_path)
     monkeypatch.delenv("SLURM_JOB_ID", raising=False)
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path / ".cache"))
+    # The command, run by an earlier test, has taken the package's log away from pytest's.
+    monkeypatch.setattr(logging.getLogger("deq"), "propagate", True)
+    monkeypatch.setattr("sys.path", list(sys.path))
     (tmp_path / "tiny.yaml").write_text(TINY)
     make_folders(tmp_path / "images")
     return tmp_path

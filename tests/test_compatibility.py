@@ -6,13 +6,16 @@ import pickle
 from pathlib import Path
 
 import pytest
+import pytorch_lightning as pl
 import torch
 from torch.testing import assert_close
 
 import deq
 import deq.models
+import deq.training
 from deq.cli.arguments import parse_arguments
 from deq.cli.main import COMMANDS, parser_for
+from deq.config.keys import KEYS
 from deq.config.recipes import recipes
 from deq.config.schema import Config, flatten
 from deq.models import Preprocess, Trained, load_checkpoint
@@ -29,8 +32,16 @@ def signature(name, function):
             yield f"{name} {place}: {parameter.replace(annotation=parameter.empty)}"
 
 
+def is_lightning_hook(name):
+    """Lightning calls these, and it decides their signatures."""
+
+    return name.startswith(("on_", "configure_")) or (
+        name.endswith("_step") and hasattr(pl.LightningModule, name)
+    )
+
+
 def interface():
-    for module in (deq, deq.bilevel, deq.models):
+    for module in (deq, deq.bilevel, deq.models, deq.training):
         for name in module.__all__:
             value, name = getattr(module, name), f"{module.__name__}.{name}"
             yield name
@@ -44,12 +55,13 @@ def interface():
                     deq.Solver,
                     deq.Backward,
                 )
-                if member[0] != "_" and not solver_detail:
+                if member[0] != "_" and not solver_detail and not is_lightning_hook(member):
                     yield f"{name}.{member}"
                     yield from (
                         signature(f"{name}.{member}", item) if inspect.isfunction(item) else ()
                     )
     yield from (f"key {key}: {default}" for key, default in flatten(Config().to_dict()).items())
+    yield from (f"key {key}" for key in KEYS if key not in flatten(Config().to_dict()))
     yield from (f"recipe {name}" for name in recipes())
     for name in COMMANDS:
         for action in parser_for(name)._actions:

@@ -50,9 +50,13 @@ def test_the_batch_script_requeues_at_the_time_limit_only(tmp_path, status, requ
         "PATH": f"{tmp_path}:{os.environ['PATH']}",
         "SLURM_JOB_ID": "5",
         "IMAGE": "a.sif",
+        "SLURM_CPUS_PER_TASK": "8",
     }
     words = ["bash", ROOT / "docker/train.sbatch", "-c", "digits"]
     result = subprocess.run(words, env=environment, capture_output=True, text=True)
-    assert "apptainer exec --nv a.sif deq-train" in result.stdout and "-c digits" in result.stdout
+    assert (
+        "--cpus-per-task=8 apptainer exec --nv a.sif deq-train" in result.stdout
+        and "-c digits" in result.stdout
+    )
     assert ("scontrol requeue 5" in result.stdout) == requeued
     assert result.returncode == (0 if requeued else status)

@@ -10,6 +10,7 @@ from PIL import Image
 
 import deq
 import deq.models
+import deq.training
 from deq.cli.arguments import parse_arguments
 from deq.cli.main import parser_for
 
@@ -58,8 +59,10 @@ def test_commands_parse(page):
 
 def test_configs_and_the_papers_rows_parse():
     page = ROOT / "docs/training.md"
-    Path("example.yaml").write_text(blocks(page, "yaml")[0])
-    assert parse_arguments(["-c", "example.yaml"])[0].model.downsamples == 1
+    for name in ("configs", "own-models"):
+        Path(f"{name}.yaml").write_text(blocks(ROOT / f"docs/{name}.md", "yaml")[0])
+    assert parse_arguments(["-c", "configs.yaml"])[0].model.downsamples == 1
+    assert parse_arguments(["-c", "own-models.yaml"])[0].model.init_args == {"width": 64}
     rows = re.findall(r"\| `(-[sb] .*?)` \|", page.read_text())
     configs = [parse_arguments(["-c", "imagenet_small", *shlex.split(row)])[0] for row in rows]
     assert len({(config.solver, config.backward) for config in configs}) == 8
@@ -67,5 +70,6 @@ def test_configs_and_the_papers_rows_parse():
 
 def test_the_reference_lists_every_public_name():
     listed = set(re.findall(r"::: (\S+)", (ROOT / "docs/api.md").read_text()))
-    public = {f"{m.__name__}.{name}" for m in (deq, deq.bilevel, deq.models) for name in m.__all__}
+    modules = (deq, deq.bilevel, deq.models, deq.training)
+    public = {f"{module.__name__}.{name}" for module in modules for name in module.__all__}
     assert public - listed == {"deq.bilevel"}

@@ -37,7 +37,9 @@ def check_weights(wanted: Mapping[str, Tensor], given: Mapping[str, Tensor]) -> 
         "wrong shape": [
             f"{name} is {tuple(given[name].shape)}, not {tuple(value.shape)}"
             for name, value in wanted.items()
-            if name in given and given[name].shape != value.shape
+            if name in given
+            and not nn.parameter.is_lazy(value)
+            and given[name].shape != value.shape
         ],
     }
     parts = [

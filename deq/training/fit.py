@@ -31,7 +31,7 @@ from deq.training.callbacks.run_folder import RunFolder
 from deq.training.datamodule import RunDataModule
 from deq.training.distributed import trainer_arguments
 from deq.training.errors import RunInterrupted
-from deq.training.loggers import own_loggers
+from deq.training.loggers import own_loggers, quiet_tensorboard_thread
 from deq.training.optimizers import check_optimizer
 from deq.training.run_module import RunModule
 from deq.training.tasks.build import build_task
@@ -52,7 +52,7 @@ class Job:
 
     def run(self) -> tuple[str, int]:
         """Train, and return a summary and the exit code."""
-        with warnings.catch_warnings():
+        with warnings.catch_warnings(), quiet_tensorboard_thread():
             for noise in _NOISE:
                 warnings.filterwarnings("ignore", f".*{noise}")
             try:

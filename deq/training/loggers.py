@@ -7,8 +7,10 @@ import importlib.util
 import io
 import logging
 import os
+import threading
 import uuid
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -116,6 +118,22 @@ class GuardedLogger(Logger):
 def _report(name: str, error: Exception) -> None:
     cause = " ".join(f"{type(error).__name__}: {error}".split())[:300]
     log.warning("%s failed (%s), so its log will have gaps. Training goes on.", name, cause)
+
+
+@contextmanager
+def quiet_tensorboard_thread() -> Iterator[None]:
+    """TensorBoard's thread prints a traceback for an error that it also raises to its caller."""
+    usual = threading.excepthook
+
+    def hook(failure: Any) -> None:
+        if not type(failure.thread).__module__.startswith("tensorboard."):
+            usual(failure)
+
+    threading.excepthook = hook
+    try:
+        yield
+    finally:
+        threading.excepthook = usual
 
 
 def own_loggers(config: Config) -> list[Logger]:

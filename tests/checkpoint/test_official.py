@@ -6,6 +6,7 @@ from pathlib import Path
 import pytest
 import torch
 import yaml
+from torch import nn
 from torch.testing import assert_close
 
 from deq.checkpoint.official import load_official_weights, read_official_config
@@ -52,3 +53,27 @@ def test_official_options():
     document["MODEL"]["EXTRA"]["FULL_STAGE"]["NUM_BLOCKS"] = [2, 1, 1, 1]
     with pytest.raises(ValueError, match=r"NUM_BLOCKS: \[2, 1, 1, 1\] is not supported"):
         read_official_config(document)
+
+
+@pytest.mark.parametrize("third", [False, True], ids=["SHINE", "locuslab"])
+def test_three_downsamplings_mean_what_the_weights_say(third):
+    document, weights = (
+        yaml.safe_load((DATA / "narrow.yaml").read_text()),
+        torch.load(DATA / "narrow.pth"),
+    )
+    document["MODEL"]["DOWNSAMPLE_TIMES"] = 3
+    two = official(DATA / "narrow")[0]
+    load_official_weights(two, weights)
+    images, width = torch.randn(2, 3, 32, 32), two.config.channels[0]
+    extra = nn.Identity()
+    if third:
+        extra = nn.Sequential(
+            nn.Conv2d(width, width, 3, 2, 1, bias=False), nn.BatchNorm2d(width), nn.ReLU()
+        )
+        extra(torch.randn(2, width, 4, 4))  # so that its statistics aren't the defaults
+        for name, module in (("DS3", extra[0]), ("DS3-BN", extra[1])):
+            weights |= module.state_dict(prefix=f"downsample.{name}.")
+    config = read_official_config(document, weights)
+    model = MDEQ(config.model, config.num_classes).eval()
+    load_official_weights(model, weights)
+    assert_close(model.inject(images), two.stem[2](extra.eval()(two.stem[:2](images))))

@@ -45,10 +45,10 @@ def test_a_wrong_layout_says_what_to_do(here):
     (here / "images/val/green").rename(here / "images/val/gren")
     with pytest.raises(ValueError, match="did you mean green"):
         splits(root="images")
-    (here / "images/val").rename(here / "images/valid")
-    with pytest.raises(FileNotFoundError, match="did you mean images/valid"):
-        splits(root="images")
-    (here / "images/valid/gren").rename(here / "images/val")
+    (here / "images/val").rename(here / "images/dev")
+    with pytest.raises(FileNotFoundError, match="did you mean dev"):
+        splits(root="images", val_split="devel")
+    (here / "images/dev/gren").rename(here / "images/val")
     with pytest.raises(ValueError, match="no class folders; move each image"):
         splits(root="images")
 

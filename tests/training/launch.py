@@ -2,6 +2,7 @@
 
 import os
 import signal
+import time
 
 from deq.cli.main import main
 from deq.training.run_module import RunModule
@@ -14,6 +15,10 @@ def training_step(self, batch, index):
     if self.global_step == int(step) and self.global_rank == self.plan.world - 1:
         if kind == "nan":
             batch = batch[0] * float("nan"), batch[1]
+        elif kind == "parent":  # as a scheduler does that signals torchrun alone
+            os.kill(parent := os.getppid(), signal.SIGUSR1)
+            while os.getppid() == parent:
+                time.sleep(0.05)
         elif kind == "twice":
             for _ in range(2):
                 signal.raise_signal(signal.SIGINT)
@@ -28,4 +33,8 @@ RunModule.training_step = training_step
 
 if __name__ == "__main__":
     signal.signal(signal.SIGINT, signal.default_int_handler)  # even if the tests ignore it
-    raise SystemExit(main())
+    code = main()
+    if os.environ.get("SLURM_PROCID", "0") != "0" and "LINGER" in os.environ:
+        while not os.path.exists(os.environ["LINGER"]):  # a rank that is slow to shut down
+            time.sleep(0.05)
+    raise SystemExit(code)

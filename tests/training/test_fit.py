@@ -1,5 +1,7 @@
 """What a training run does and leaves behind."""
 
+import re
+
 import pytest
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 from torch.testing import assert_close
@@ -14,7 +16,9 @@ def test_a_run_leaves_its_config_checkpoints_and_logs(command, here):
     words = ("-c", "tiny.yaml", "--trainer.enable_progress_bar=true")
     out = command(*words).out
     (folder,) = (here / "runs").iterdir()
-    assert "Epoch 1" in out and "on 360 held-out images" in out
+    assert "\r" not in out and "\x1b" not in out  # no terminal, so no bar
+    assert re.search(r"^Epoch 1, step 4 of 8: loss .*; 0:\d\d:\d\d left$", out, re.M)
+    assert "on 360 held-out images" in out
     assert out.splitlines()[-1] == f"Checkpoint: runs/{folder.name}/last.ckpt"
     assert read_checkpoint(folder / "best.ckpt")["class_names"] == list("0123456789")
     assert (

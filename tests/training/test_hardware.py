@@ -1,5 +1,6 @@
 """GPUs, apex and launchers, as far as they can be faked."""
 
+import os
 import sys
 import types
 
@@ -58,3 +59,20 @@ def test_slurm_gives_the_devices_and_nodes(monkeypatch):
     monkeypatch.delenv("SLURM_NTASKS_PER_NODE")
     with pytest.raises(ValueError, match="--ntasks-per-node"):
         trainer_arguments(TrainerConfig(), cuda=False)
+
+
+@pytest.mark.parametrize(
+    ("variables", "devices"),
+    [
+        ({"JOB_NAME": "bash"}, 1),
+        ({"JOB_NAME": "mine", "PTY_PORT": "5", "TASK_PID": "1"}, 1),
+        ({"JOB_NAME": "bash", "TASK_PID": "1"}, 2),
+        ({"JOB_NAME": "interactive", "PTY_PORT": "5", "TASK_PID": "ours"}, 2),
+    ],
+    ids=["by its name", "srun --pty", "srun bash script.sh", "srun in an interactive job"],
+)
+def test_an_interactive_shell_waits_for_no_other_task(monkeypatch, variables, devices):
+    job = {"STEP_NUM_TASKS": "2", "NTASKS": "2", "NNODES": "1", "NTASKS_PER_NODE": "2"}
+    for name, value in (job | variables).items():
+        monkeypatch.setenv(f"SLURM_{name}", value.replace("ours", str(os.getpid())))
+    assert trainer_arguments(TrainerConfig(), cuda=False)["devices"] == devices

@@ -18,6 +18,7 @@ from torch.testing import assert_close
 from deq.checkpoint.format import read_checkpoint
 from deq.cli.main import main
 from deq.training.folder import latest_checkpoint
+from tests.data.packing import as_parquet
 from tests.runs import assert_same_run, read_log
 
 pytestmark = pytest.mark.process
@@ -31,10 +32,10 @@ TINY = ["-c", "tiny.yaml", "--data.root=images"]
 def start(here):
     processes = []
 
-    def run(*words, **environment):
+    def run(*words, program=sys.executable, **environment):
         fixed = {"OMP_NUM_THREADS": "1", "GLOO_SOCKET_IFNAME": "lo", "PYTHONPATH": str(ROOT)}
         process = subprocess.Popen(
-            [sys.executable, *words],
+            [program, *words],
             env=os.environ | fixed | {"MASTER_ADDR": "127.0.0.1"} | environment,
             stdout=subprocess.PIPE,
             stderr=subprocess.STDOUT,
@@ -153,6 +154,56 @@ def test_faults_on_one_rank_are_handled_by_all(start, here):
     output = finish(start(LAUNCH, *words, "--model.downsamples=2", FAULT="nan 3"))
     assert "Skipped 1 non-finite step(s) and 1 image(s)" in output
     assert all(value.isfinite().all() for value in read_checkpoint("runs/a")["state_dict"].values())
+
+
+def test_the_public_pieces_count_each_image_of_shards_once_on_two_ranks(start, here):
+    as_parquet(here / "images", here / "hub")
+    output = finish(start(str(Path(__file__).with_name("stock.py")), "hub"))
+    assert "rank 0 agrees" in output and "rank 1 agrees" in output
+
+
+def test_a_job_is_requeued_though_srun_terminates_a_slow_rank(start, here):
+    (here / "bin").mkdir()
+    srun = Path(__file__).with_name("srun.py")
+    programs = {"srun": f"{sys.executable} {srun}", "deq-train": f"{sys.executable} {LAUNCH}"}
+    for name, program in (programs | {"scontrol": "echo scontrol"}).items():
+        (here / "bin" / name).write_text(f'#!/bin/sh\nexec {program} "$@"\n')
+        (here / "bin" / name).chmod(0o755)
+    job = {"SLURM_JOB_ID": "9", "MASTER_PORT": free_port(), "FAULT": "SIGUSR1 2"}
+    job |= {"PATH": f"{here / 'bin'}:{os.environ['PATH']}", "LINGER": str(here / "terminated")}
+    output = finish(start(str(ROOT / "docker/train.sbatch"), *TINY, program="bash", **job))
+    assert "SIGUSR1 at step 3 of 8, and saved" in output and "scontrol requeue 9" in output
+
+
+def test_the_workers_save_when_torchrun_dies_of_sigusr1(start):
+    words = [*torchrun(free_port(), "--nproc-per-node=2", LAUNCH), *TINY, "--run.name=a"]
+    output = finish(start(*words, FAULT="parent 2"), -signal.SIGUSR1)
+    assert "at step 3 of 8, and saved" in output
+
+
+def test_a_closed_pipe_and_a_hangup_cost_no_checkpoint(start, train):
+    words = [*TINY, "--data.augment=resized_crop", "--trainer.enable_progress_bar=true"]
+    process = start(LAUNCH, *words, "--data.workers=1", "--run.name=b", FAULT="SIGHUP 5")
+    process.stdout.close()
+    assert process.wait(240) == 129
+    assert read_checkpoint("runs/b")["training"]["progress"]["step"] == 6
+
+
+def test_logs_that_outgrow_the_disk_do_not_end_the_run(start, here):
+    limit = "import resource; resource.setrlimit(resource.RLIMIT_FSIZE, (4000, 4000))"
+    script = f"{limit}; from deq.cli.main import main; raise SystemExit(main())"
+    words = [*TINY, "--trainer.max_epochs=8"]
+    output = finish(start("-B", "-c", script, *words, TMPDIR=str(here)), 1)
+    assert "Step 32 of 32" in output and "Training goes on" in output
+
+
+def test_wandb_is_a_flag_away(start, here):
+    pytest.importorskip("wandb")
+    offline = {"WANDB_MODE": "offline", "WANDB_ERROR_REPORTING": "false", "HOME": str(here)}
+    output = finish(start(LAUNCH, *TINY, "--run.name=a", "--wandb", **offline))
+    (log,) = here.glob("runs/a/wandb/offline-run-*/*.wandb")
+    assert "failed" not in output and b"val/top1" in log.read_bytes()
+    assert (here / "runs/a/wandb-id.txt").read_text() in log.name
 
 
 def train_into(output, words):

@@ -154,7 +154,7 @@ def _overlap(training: Source, validation: Source) -> bool:
     if isinstance(training, list):
         return False
     inner = validation[0] if isinstance(validation, list) else validation
-    return training in inner.parents
+    return training in (inner, *inner.parents)
 
 
 def _hold_out(whole: Listing, data: DataConfig) -> tuple[Listing, Listing]:
