@@ -38,3 +38,7 @@ def test_torchdeq_trains_in_our_trainer(tmp_path):
     words = f"train {make_folders(tmp_path / 'images')} torchdeq --runs {tmp_path}"
     flags = "--trainer.max_steps=2 --data.batch_size=8"
     assert "held-out images" in run("time_to_accuracy.py", *words.split(), *flags.split())
+
+
+def test_the_readers_beside_torchvision():
+    assert run("readers.py", "--images=64", "--rounds=1").count("×") == 4

@@ -268,7 +268,9 @@ class Config:
     @classmethod
     def from_dict(cls, values: dict[str, Any]) -> Config:
         """Build from nested plain data; what is missing takes its default."""
-        kinds = SECTIONS | ({"model": Component} if "class_path" in values.get("model", ()) else {})
+        kinds: dict[str, Any] = dict(SECTIONS)
+        if "class_path" in values.get("model", ()):
+            kinds["model"] = Component
         return cls(**{k: kinds[k](**v) if k in kinds else v for k, v in values.items()})
 
     def to_dict(self) -> dict[str, Any]:

@@ -17,11 +17,14 @@ _INT, _FLOAT, _STR, _NULL = (
 
 
 class _Loader(yaml.SafeLoader):
-    def construct_yaml_int(self, node: Any) -> int:
-        # YAML 1.1 reads 064 as an octal number.
-        if re.fullmatch(r"[-+]?\d[\d_]*", node.value):
-            return int(node.value.replace("_", ""))
-        return super().construct_yaml_int(node)
+    pass
+
+
+def _decimal_int(loader: _Loader, node: Any) -> int:
+    """YAML 1.1 would read 064 as an octal number."""
+    if re.fullmatch(r"[-+]?\d[\d_]*", node.value):
+        return int(node.value.replace("_", ""))
+    return loader.construct_yaml_int(node)
 
 
 class _Dumper(yaml.SafeDumper):
@@ -33,8 +36,8 @@ class _Dumper(yaml.SafeDumper):
 for _kind in (_Loader, _Dumper):
     for _tag, _pattern in ((_FLOAT, r"(\d+\.?\d*|\.\d+)[eE][-+]?\d+"), (_INT, r"\d+")):
         _kind.add_implicit_resolver(_tag, re.compile(rf"[-+]?{_pattern}$"), list("-+.0123456789"))
-_Loader.add_constructor(_INT, _Loader.construct_yaml_int)
-_Loader.add_constructor("tag:yaml.org,2002:timestamp", _Loader.construct_yaml_str)
+_Loader.add_constructor(_INT, _decimal_int)
+_Loader.add_constructor("tag:yaml.org,2002:timestamp", lambda _, node: node.value)
 _Dumper.add_representer(
     list, lambda dumper, items: dumper.represent_sequence("tag:yaml.org,2002:seq", items, True)
 )

@@ -24,7 +24,8 @@ def set_unrolled_steps(model: nn.Module, steps: int | None) -> None:
     own = [
         layer for layer in find_layers(model).values() if all(layer is not m.deq for m in owners)
     ]
-    for module in (*owners, *own):
+    switched: list[DEQ | MDEQ] = [*owners, *own]
+    for module in switched:
         module.unrolled_steps = steps
 
 

@@ -187,6 +187,6 @@ def _mlflow(experiment: str, folder: Path, root: str) -> Logger:
 class _MLFlowLogger(MLFlowLogger):
     resumed = False
 
-    def log_hyperparams(self, params: Any) -> None:  # type: ignore[override]
+    def log_hyperparams(self, params: Any) -> None:
         if not self.resumed:  # MLflow refuses a parameter that has changed, such as the devices.
             super().log_hyperparams(params)

@@ -37,5 +37,5 @@ def set_position(trainer: pl.Trainer, epoch: int, step: int) -> None:
     loop._batches_that_stepped = step
 
 
-def set_root_folder(trainer: pl.Trainer, folder: Path) -> None:
+def set_root_folder(trainer: Any, folder: Path) -> None:
     trainer._default_root_dir = str(folder)

@@ -42,7 +42,7 @@ class RunModule(DEQModule):
         self.hparams.update(config.to_dict())
         self.config, self.plan = config, plan
         self.optimizer_state: dict[str, Any] | None = None
-        self.ema = None if config.optim.ema_decay is None else _average(model, config)
+        self.ema = None if (decay := config.optim.ema_decay) is None else _average(model, decay)
         if config.deq.compile:
             for layer in find_layers(model).values():
                 if isinstance(layer.cell, nn.Module):
@@ -105,14 +105,14 @@ class RunModule(DEQModule):
         super()._log_figures(stage, figures, logger=False, **options)
 
 
-def _average(model: nn.Module, config: Config) -> ModelEmaV3:
+def _average(model: nn.Module, decay: float) -> ModelEmaV3:
     for name, layer in find_layers(model).items():
         if inspect.isfunction(layer.cell) and layer.cell.__closure__:
             raise ValueError(
                 f"optim.ema_decay copies the model, but the cell of {name or 'the layer'} is a "
                 "function that would go on using the original's weights; make it a module"
             )
-    return ModelEmaV3(model, config.optim.ema_decay, use_warmup=True).requires_grad_(False)
+    return ModelEmaV3(model, decay, use_warmup=True).requires_grad_(False)
 
 
 def _note_sizes(sizes: list[torch.Size], _: nn.Module, inputs: tuple[Any, ...]) -> None:

@@ -193,7 +193,7 @@ def test_logs_that_outgrow_the_disk_do_not_end_the_run(start, here):
     limit = "import resource; resource.setrlimit(resource.RLIMIT_FSIZE, (4000, 4000))"
     script = f"{limit}; from deq.cli.main import main; raise SystemExit(main())"
     words = [*TINY, "--trainer.max_epochs=8"]
-    output = finish(start("-B", "-c", script, *words, TMPDIR=str(here)), 1)
+    output = finish(start("-B", "-c", script, *words, TMPDIR=str(here), MPLCONFIGDIR=str(here)), 1)
     assert "Step 32 of 32" in output and "Training goes on" in output
 
 

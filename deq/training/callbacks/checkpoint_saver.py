@@ -59,7 +59,8 @@ class CheckpointSaver(Checkpoint):
     def on_train_start(self, trainer: pl.Trainer, module: Any) -> None:
         self._stop.listen()  # Lightning's handler would talk to the other ranks mid-step.
 
-    on_sanity_check_start = on_train_start
+    def on_sanity_check_start(self, trainer: pl.Trainer, module: Any) -> None:
+        self._stop.listen()
 
     def on_train_batch_end(
         self, trainer: pl.Trainer, module: Any, outputs: Any, batch: Any, index: int
@@ -67,7 +68,7 @@ class CheckpointSaver(Checkpoint):
         if ends_step(trainer, index):
             self._save_or_stop_if_due(trainer)
 
-    def on_validation_batch_end(self, trainer: pl.Trainer, module: Any, *_: Any, **__: Any) -> None:
+    def on_validation_batch_end(self, trainer: pl.Trainer, *_: Any, **__: Any) -> None:
         self._save_or_stop_if_due(trainer, validating=True)
 
     def on_validation_end(self, trainer: pl.Trainer, module: Any) -> None:

@@ -32,7 +32,7 @@ class MetricsLogger(pl.Callback):
         self._timer.mark(module.device, "backward")
 
     def on_train_batch_end(
-        self, trainer: pl.Trainer, module: Any, outputs: Any, batch: Any, index: int
+        self, trainer: Any, module: Any, outputs: Any, batch: Any, index: int
     ) -> None:
         for name, figure in figures(trainer, "train/").items():
             self._means.add(name, figure)
@@ -52,11 +52,11 @@ class MetricsLogger(pl.Callback):
     def on_validation_end(self, trainer: pl.Trainer, module: pl.LightningModule) -> None:
         self._log(trainer, module, figures(trainer, "val/"))
 
-    def _log(self, trainer: pl.Trainer, module: Any, row: dict[str, Any]) -> None:
+    def _log(self, trainer: Any, module: Any, row: dict[str, Any]) -> None:
         counts = {
             "epoch": trainer.current_epoch - trainer.sanity_checking,  # that comes before an epoch
             "equilibrium": int(not getattr(module, "warming_up", False)),
-            "unreadable": len(getattr(trainer.datamodule, "unreadable", ())),  # type: ignore[attr-defined]
+            "unreadable": len(getattr(trainer.datamodule, "unreadable", ())),
         }
         counts |= {name: int(count) for name, count in figures(trainer, "skipped").items()}
         values = {name: rounded(figure) for name, figure in row.items()} | counts

@@ -58,7 +58,7 @@ class NonFiniteGuard(pl.Callback):
             # Lightning leaves that to fused optimisers, and so refuses to clip for them.
             scaler.unscale_(optimizer)
         parameters = [p for p in module.parameters() if p.grad is not None]
-        norm = torch.nn.utils.get_total_norm([p.grad for p in parameters])
+        norm = torch.nn.utils.get_total_norm([p.grad for p in parameters if p.grad is not None])
         if norm.isfinite():
             self.bad_steps = 0
             if self.max_norm is not None:

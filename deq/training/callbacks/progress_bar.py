@@ -66,7 +66,7 @@ class ProgressLines(pl.Callback):
             print(line, file=getattr(sys, self._stream), flush=True)
 
 
-def _listed(shown: dict[str, Any]) -> str:
+def _listed(shown: dict[Any, Any]) -> str:
     return ", ".join(
         f"{name.partition('/')[2]} {float(value):.4g}" for name, value in shown.items()
     )

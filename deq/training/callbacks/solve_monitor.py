@@ -23,32 +23,32 @@ class SolveMonitor(pl.Callback):
         self._recorder: SolveRecorder | None = None
         self._means = AverageMeters()
 
-    def _start(self, trainer: pl.Trainer, module: pl.LightningModule, *_: Any, **__: Any) -> None:
-        if not isinstance(module, DEQModule):
-            self._recorder = SolveRecorder(module).start()
+    def _start(self, trainer: pl.Trainer, pl_module: Any, *_: Any, **__: Any) -> None:
+        if not isinstance(pl_module, DEQModule):
+            self._recorder = SolveRecorder(pl_module).start()
             if not self._recorder.names:
                 raise ValueError("SolveMonitor finds no DEQ layer among the module's submodules")
 
-    def _stop(self, *_: Any) -> SolveRecorder | None:
+    def _stop(self) -> SolveRecorder | None:
         recorder, self._recorder = self._recorder, None
         if recorder is not None:
             recorder.stop()
         return recorder
 
-    def on_train_batch_end(self, trainer: pl.Trainer, module: Any, *_: Any, **__: Any) -> None:
+    def on_train_batch_end(self, trainer: pl.Trainer, pl_module: Any, *_: Any, **__: Any) -> None:
         if recorder := self._stop():
             for name, mean in recorder.take_means().items():
-                module.log(f"train/{name}", mean, batch_size=1)
+                pl_module.log(f"train/{name}", mean, batch_size=1)
 
-    def _accumulate(self, trainer: pl.Trainer, module: Any, *_: Any, **__: Any) -> None:
+    def _accumulate(self, *_: Any, **__: Any) -> None:
         if recorder := self._stop():
             for name, figure in recorder.take_figures():
                 self._means.add(name, figure)
 
-    def _log_epoch(self, trainer: pl.Trainer, module: pl.LightningModule) -> None:
+    def _log_epoch(self, trainer: pl.Trainer, pl_module: pl.LightningModule) -> None:
         for name, mean in self._means.compute_and_reset().items():
             key = f"{'test' if trainer.testing else 'val'}/{name}"
-            module.log(key, mean, batch_size=1, sync_dist=True, reduce_fx="max")
+            pl_module.log(key, mean, batch_size=1, sync_dist=True, reduce_fx="max")
 
     def on_exception(self, trainer: pl.Trainer, module: Any, exception: BaseException) -> None:
         self._stop()

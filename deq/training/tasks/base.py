@@ -44,7 +44,7 @@ class Task(nn.Module):
             raise TypeError(f"loss must be a function or a module such as MSELoss(), got {loss!r}")
         if not isinstance(metrics, Mapping | MetricCollection | None):
             raise TypeError(f"metrics must map names to torchmetrics, got {type(metrics).__name__}")
-        named = dict(metrics.items()) if metrics else {}
+        named: dict[str, Any] = dict(metrics.items()) if metrics else {}
         if taken := {"loss", "residual", "steps", "fell_back", "samples"} & set(named):
             raise ValueError(f"the name {taken.pop()} is logged already; call the metric otherwise")
         self.criterion, self.metrics = loss, MetricCollection(named, compute_groups=False)
