@@ -92,7 +92,7 @@ class RunModule(DEQModule):
                 project_spectral_(block.conv1, bound, input_size=size)
                 project_spectral_(block.conv2, bound, input_size=size)
         if self.ema is not None:
-            self.ema.update(self.model, self.global_step)
+            self.ema.update(self.model, self.global_step + 1)  # Lightning counts it afterwards
 
     def _total_steps(self) -> float:
         return self.plan.steps
