@@ -1,17 +1,19 @@
 """Accuracy against training time on CIFAR-10, for the recipes, their controls and torchdeq.
 
 python benchmarks/time_to_accuracy.py train FOLDER quick --seed 0
+python benchmarks/time_to_accuracy.py time FOLDER quick
 python benchmarks/time_to_accuracy.py report FOLDER
 
 `train` finds the accuracy after each number of steps. It resumes, and needs no quiet machine.
-`report` does need one: it times a shrunken run of each contender in turn, round after round, and
-turns the steps into seconds of training. Start-up and validation are left out.
+`time` does need one: it times a shrunken run of each contender in turn, round after round.
+`report` then turns the steps into seconds of training. Start-up and validation are left out.
 """
 
 from __future__ import annotations
 
 import argparse
 import csv
+import json
 import statistics
 import subprocess
 import sys
@@ -28,6 +30,7 @@ class Contender(NamedTuple):
     label: str
     flags: str
     torchdeq_solver: str | None = None
+    same_steps_as: str | None = None
 
 
 QUICK = "-c cifar10_quick"
@@ -39,12 +42,16 @@ ADAM = (
 THEIRS = f"{QUICK} --deq.residual_weight=0 --deq.train_steps=null -b JacobianFree"
 CONTENDERS = {
     "quick": Contender("cifar10_quick", QUICK),
-    "half": Contender("cifar10_quick, 2 epochs", f"{QUICK} --trainer.max_epochs=2"),
+    "half": Contender(
+        "cifar10_quick, 2 epochs", f"{QUICK} --trainer.max_epochs=2", same_steps_as="quick"
+    ),
+    "short": Contender(
+        "cifar10_quick, 560 steps", f"{QUICK} --trainer.max_steps=560", same_steps_as="quick"
+    ),
     "strong": Contender("cifar10_strong", "-c cifar10_strong"),
     "control": Contender(
         "quick, cell applied once", f"{QUICK} {UNROLLED}=1 --trainer.max_epochs=6"
     ),
-    "twice": Contender("quick, cell applied twice", f"{QUICK} {UNROLLED}=2 --trainer.max_epochs=5"),
     "strong-control": Contender(
         "strong, cell applied once", f"-c cifar10_strong {UNROLLED}=1 --trainer.max_epochs=26"
     ),
@@ -128,17 +135,27 @@ def seconds_a_step(name: str, data: Path, old: Path | None) -> float:
     return sum(len(kind) * statistics.median(kind) for kind in kinds.values()) / len(rows)
 
 
-def report(args: argparse.Namespace) -> None:
-    from matplotlib.figure import Figure
-
-    runs = {name: sorted(args.runs.glob(f"{name}-[0-9]*")) for name in CONTENDERS}
-    names = args.contenders or [name for name in runs if runs[name]]
+def time_steps(args: argparse.Namespace) -> None:
+    names = args.contenders or [name for name, c in CONTENDERS.items() if not c.same_steps_as]
     times: dict[str, list[float]] = {name: [] for name in names}
     with tempfile.TemporaryDirectory() as scratch:
         data = sample_of(args.data, Path(scratch))
         for _ in range(args.rounds):
             for name in names:
                 times[name].append(seconds_a_step(name, data, args.old))
+    args.runs.mkdir(parents=True, exist_ok=True)
+    (args.runs / "seconds.json").write_text(json.dumps({"machine": machine(), "times": times}))
+    rows = [[name, ", ".join(f"{1e3 * step:.0f}" for step in times[name])] for name in names]
+    print(table(["contender", "ms a step, by round"], rows))
+
+
+def report(args: argparse.Namespace) -> None:
+    from matplotlib.figure import Figure
+
+    timing = json.loads((args.runs / "seconds.json").read_text())
+    times = {name: timing["times"].get(c.same_steps_as or name) for name, c in CONTENDERS.items()}
+    runs = {name: sorted(args.runs.glob(f"{name}-[0-9]*")) for name in CONTENDERS}
+    names = args.contenders or [name for name in runs if runs[name] and times[name]]
     figure = Figure(figsize=(8, 4.5), layout="constrained")
     panel, rows = figure.subplots(), []
     for index, name in enumerate(names):
@@ -161,7 +178,7 @@ def report(args: argparse.Namespace) -> None:
     panel.grid(alpha=0.3, which="both")
     panel.legend()
     figure.savefig(args.plot, dpi=110)
-    print(f"{machine()}; medians of {args.rounds} rounds\n")
+    print(f"{timing['machine']}\n")
     print(table(["contender", "ms a step", "steps", "training, s", "top-1 by seed"], rows))
 
 
@@ -169,7 +186,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )
-    parser.add_argument("command", choices=["train", "report"])
+    parser.add_argument("command", choices=["train", "time", "report"])
     parser.add_argument("data", type=Path, help="CIFAR-10, in train/ and val/ class folders")
     parser.add_argument("contenders", nargs="*", help=", ".join(CONTENDERS))
     parser.add_argument("--runs", type=Path, default=Path("runs/time_to_accuracy"))
@@ -182,6 +199,8 @@ def main() -> None:
         parser.error(f"unknown contenders: {', '.join(sorted(unknown))}")
     if args.command == "report":
         report(args)
+    elif args.command == "time":
+        time_steps(args)
     elif len(args.contenders) != 1:
         parser.error("train takes one contender")
     else:
