@@ -62,6 +62,11 @@ def read_checkpoint(path: str | Path) -> dict[str, Any]:
     checkpoint = (
         _read_safetensors(path) if str(path).endswith(".safetensors") else read_tensors(path)
     )
+    if isinstance(checkpoint, dict) and "pytorch-lightning_version" in checkpoint:
+        raise ValueError(
+            f"{path} is in Lightning's format; use a run's last.ckpt or best.ckpt, or for a "
+            "DEQModule its load_from_checkpoint"
+        )
     if not isinstance(checkpoint, dict) or checkpoint.get("format") != FORMAT:
         raise ValueError(
             f"{path} is no shine-deq checkpoint; official MDEQ weights need `deq-train convert`"

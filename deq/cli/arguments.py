@@ -38,7 +38,7 @@ Train a multiscale deep equilibrium model. With no arguments, a small one on dig
   --print_config  Print the settings as YAML and exit."""
 _ALIASES = {"-c": "--config", "-h": "--help", "-s": "--solver", "-b": "--backward"}
 _ALIASES |= {f"--{name}": f"--run.{name}" for name in ("finetune", "wandb", "mlflow")}
-_WHEN_BARE = {"run.wandb": "shine-deq", "run.mlflow": "shine-deq"}
+_WHEN_BARE = {"run.wandb": "true", "run.mlflow": "true"}
 _OWN_CLASSES = {
     "model.class_path": "Train your own model instead, such as my_models.Net.",
     "model.init_args": "Its keyword arguments.",
@@ -77,7 +77,7 @@ def _split(argv: Sequence[str]) -> _CommandLine:
         if key == "config":
             line.configs.append(text)
         elif key in TEXT_KEYS:
-            line.flags[key] = None if text == "null" else text
+            line.flags[key] = None if text == "null" else normalize(key, text)
         elif key in INIT_ARGS:
             line.flags |= dotted({key: parse_yaml(text, flag)}, flag)
         else:

@@ -3,9 +3,12 @@
 from __future__ import annotations
 
 import argparse
+import dataclasses
 import logging
 from collections.abc import Iterator
+from functools import cached_property
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import torch
 from torch import Tensor
@@ -24,6 +27,9 @@ from deq.data.readers.factory import find_validation
 from deq.data.readers.listing import describe
 from deq.data.sampler import evaluation_sampler
 from deq.training.hardware import uses_cuda
+
+if TYPE_CHECKING:
+    from deq.training.tasks.base import Task
 
 log = logging.getLogger(__name__)
 
@@ -86,6 +92,10 @@ class LoadedModel:
         self.config = Config.from_dict(self.checkpoint["config"])
         # Classes are taken from the config that the user names, never from the checkpoint.
         model, self.own_task = _named_classes(args.config)
+        if model and model != self.config.model:
+            log.warning("The run's model was %s, and --config names %s.", self.config.model, model)
+        if (path := self.config.task.class_path) and not self.own_task.class_path:
+            log.warning("The run had the task %s. Without --config, this classifies.", path)
         own = build_own_model(model, self.checkpoint["config"]) if model else None
         self.model, self.transform, self.class_names = restore(
             self.checkpoint,
@@ -113,6 +123,24 @@ class LoadedModel:
         passed = f"; passed over {describe(listing.passed_over)}" if listing.passed_over else ""
         log.info("Found %s images: %s%s", f"{len(listing.reader):,}", listing.source, passed)
         return create_dataset(listing.reader, self.config, False)
+
+    @cached_property
+    def task(self) -> Task:
+        """The task that the user's config names, or else classification."""
+        from deq.training.tasks.build import build_task  # slow to import
+
+        task = build_task(dataclasses.replace(self.config, task=self.own_task))
+        if self.own_task == self.config.task and self.checkpoint["training"]:
+            task.load_state_dict(self.checkpoint["training"].get("task", {}))
+        return task.to(self.device).eval()
+
+    def logits(self, images: Tensor) -> Tensor:
+        """The model's output, through the user's task if there is one."""
+        output = self.task(self.model, images) if self.own_task.class_path else self.model(images)
+        if getattr(output, "shape", None) != (len(images), len(self.class_names)):
+            found = tuple(output.shape) if isinstance(output, Tensor) else type(output).__name__
+            raise ValueError(f"this needs {len(self.class_names)} logits an image, but got {found}")
+        return output
 
     def inputs(self, batch: Batch) -> Tensor:
         """A batch's images, ready for the model."""

@@ -56,14 +56,16 @@ def run(args: argparse.Namespace) -> None:
         return [data[BatchIndices(chosen[at : at + size])] for at in range(0, len(chosen), size)]
 
     def accuracy(model: Any, batch: Batch) -> Tensor:
-        hits = model(loaded.inputs(batch)).argmax(1).cpu() == batch.labels
+        hits = loaded.logits(loaded.inputs(batch)).argmax(1).cpu() == batch.labels
         return hits[batch.labels != IGNORE_INDEX]
 
     def loss(model: Any, batch: Batch) -> Tensor:
         labels = batch.labels.to(loaded.device)
+        own = loaded.own_task.class_path
+        criterion = loaded.task.loss if own else cross_entropy
         if hasattr(model, "readout"):
-            layer.outer_loss = lambda state: cross_entropy(model.readout(state), labels)
-        return cross_entropy(model(loaded.inputs(batch)), labels)
+            layer.outer_loss = lambda state: criterion(model.readout(state), labels)
+        return criterion(loaded.logits(loaded.inputs(batch)), labels)
 
     methods: list[Method] = [parse(text, Backward) for text in args.backward or ()]
     if not methods:

@@ -21,7 +21,7 @@ from deq.cli import common
 from deq.data.dataset import IGNORE_INDEX, ImageDataset
 from deq.data.files import image_files
 from deq.data.readers.base import FileReader
-from deq.training.solves import output_and_residuals
+from deq.training.solves import SolveRecorder
 
 log = logging.getLogger(__name__)
 
@@ -67,7 +67,9 @@ def run(args: argparse.Namespace) -> int:
 def _classify(loaded: common.LoadedModel, paths: list[str], top: int) -> Iterator[dict[str, Any]]:
     data = ImageDataset(FileReader(paths, [0] * len(paths)), loaded.config.data, loaded.transform)
     for batch in loaded.stream(data):
-        logits, found = output_and_residuals(loaded.model, loaded.inputs(batch))
+        with SolveRecorder(loaded.model) as recorder:
+            logits = loaded.logits(loaded.inputs(batch))
+        found = recorder.largest_residuals(len(logits))
         probabilities, labels = (part.tolist() for part in logits.softmax(dim=1).topk(top))
         residuals = [None] * len(labels) if found is None else found.tolist()
         failures = iter(batch.unreadable)

@@ -3,18 +3,13 @@
 from __future__ import annotations
 
 import argparse
-import dataclasses
 import json
-import logging
 
 import torch
 
 from deq.cli.common import LoadedModel, add_data_argument, add_model_arguments
 from deq.training.errors import record_unreadable
 from deq.training.evaluation import Evaluator
-from deq.training.tasks.build import build_task
-
-log = logging.getLogger(__name__)
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -26,16 +21,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 @torch.no_grad()
 def run(args: argparse.Namespace) -> None:
     loaded = LoadedModel(args)
-    config = loaded.config
-    if config.task.class_path and not loaded.own_task.class_path:
-        log.warning(
-            "The run had the task %s. Without --config, this classifies.", config.task.class_path
-        )
-    task = build_task(dataclasses.replace(config, task=loaded.own_task))
-    if loaded.own_task == config.task and loaded.checkpoint["training"]:
-        task.load_state_dict(loaded.checkpoint["training"].get("task", {}))
-    data, limit = loaded.validation_data(args.root, args.split), config.data.max_unreadable
-    evaluator = Evaluator(task.to(loaded.device).eval(), loaded.device)
+    data, limit = loaded.validation_data(args.root, args.split), loaded.config.data.max_unreadable
+    evaluator = Evaluator(loaded.task, loaded.device)
     unreadable: list[str] = []
     record_unreadable(unreadable, getattr(data.reader, "unreadable", ()), limit)
     for batch in loaded.stream(data):

@@ -7,7 +7,6 @@ from __future__ import annotations
 
 import importlib
 import inspect
-import json
 import os
 import sys
 from dataclasses import dataclass, field
@@ -40,9 +39,23 @@ class Component:
             raise ValueError(f"{key} has the key {extra[0]}; a class's arguments go in init_args")
         arguments = value.get("init_args") or {}
         try:
-            return cls(value["class_path"], json.loads(json.dumps({**arguments})))
+            return cls(value["class_path"], plain({**arguments}))
         except TypeError:
             raise ValueError(f"{key}.init_args must map names to plain values") from None
+
+
+def plain(value: Any) -> Any:
+    """The same data with lists for tuples. It raises TypeError for anything that YAML lacks."""
+    if isinstance(value, dict):
+        return {plain(key): plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [plain(item) for item in value]
+    for kind in (bool, int, float, str):
+        if isinstance(value, kind):
+            return kind(value)
+    if value is not None:
+        raise TypeError(f"a config cannot hold a {type(value).__name__}")
+    return None
 
 
 def instantiate(

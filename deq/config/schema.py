@@ -3,14 +3,13 @@
 from __future__ import annotations
 
 import dataclasses
-import json
 from dataclasses import dataclass, field
 from typing import Any, Literal
 
 import torch
 
 from deq._core.checks import check_int, check_number
-from deq.config.components import Component
+from deq.config.components import Component, plain
 from deq.config.yaml_files import dump_yaml
 from deq.models.config import MDEQConfig
 
@@ -275,7 +274,7 @@ class Config:
 
     def to_dict(self) -> dict[str, Any]:
         """Nested plain data, with lists for tuples."""
-        return json.loads(json.dumps(dataclasses.asdict(self)))
+        return plain(dataclasses.asdict(self))
 
     def to_yaml(self) -> str:
         """Text that `--config` reads back."""

@@ -26,6 +26,8 @@ TEXT_KEYS = {"model.class_path", *(key for key in KEYS if _TYPES.get(key) in (st
 
 _LISTS_OF_CLASSES = ("trainer.logger", "trainer.callbacks")
 _AUTOMATIC = ("trainer.devices", "trainer.num_nodes", "data.workers")
+_SWITCHES: dict[str, str | None] = dict.fromkeys(("true", "yes", "on"), "shine-deq")
+_SWITCHES |= dict.fromkeys(("false", "no", "off", "none"))
 _PRECISIONS = {"16": "16-mixed", "fp16": "16-mixed", "bf16": "bf16-mixed", "fp32": "32-true"}
 
 
@@ -47,16 +49,24 @@ def help_texts() -> dict[str, str]:
 
 def normalize(key: str, value: Any) -> Any:
     """Turn the other usual spellings of a value into the schema's."""
+    if key in ("run.wandb", "run.mlflow") and isinstance(value, str):
+        return _SWITCHES.get(value.lower(), value)
+    if key in TEXT_KEYS and key != "run.name" and value == "None":
+        return None
     if key in TEXT_KEYS or key.startswith(INIT_ARGS):
         return value
     if key in _LISTS_OF_CLASSES:
-        return value if isinstance(value, list) else [value] if value else []
+        if value is None or isinstance(value, bool):  # Lightning's `logger: true` is the usual ones
+            return []
+        return value if isinstance(value, list) else [value]
     if isinstance(value, str) and re.fullmatch(r"[-+.\d][\w.+-]*|[Nn]one", value):  # in quotes
         value = None if value.lower() == "none" else parse_yaml(value, key)
     if key == "data.augment":
         return value or "none"
     if key == "trainer.precision":
         return _PRECISIONS.get(str(value), value)
+    if key == "trainer.gradient_clip_val" and value == 0:  # as in Lightning
+        return None
     if key in _AUTOMATIC and value == "auto":
         return None
     if key in ("trainer.devices", "trainer.max_steps") and value == -1:  # as in Lightning

@@ -54,9 +54,10 @@ def _white_level(image: Image.Image) -> float:
     low, high = float(values.min()), float(values.max())
     if image.mode.startswith("I;16") or (image.mode == "I" and image.format in ("PNG", "PPM")):
         (bits, *_) = getattr(image, "tag_v2", {}).get(ExifTags.Base.BitsPerSample, (16,))
-        if bits < 16 or not 0 < high <= 255:
+        # Instruments often put 8 to 12 bits into a 16-bit TIFF, and don't say how many.
+        if bits < 16 or not 0 < high < (4096 if image.format == "TIFF" else 256):
             return 2**bits - 1
-        problem = f"it has 16 bits but no value above {high:g}, so it would be black"
+        problem = f"it has 16 bits but no value above {high:g}, so it would be nearly black"
     else:
         # These types have no fixed range. A usual one is taken only if the values nearly fit it
         # and would not come out black. The slack is for the overshoot of resampling.
@@ -93,6 +94,7 @@ class Preprocess:
     def convert(self, image: Image.Image) -> Image.Image:
         """The image as a viewer shows it: upright, on white, and in 8-bit grey or RGB."""
         white = _white_level(image) if image.mode.startswith("I") or image.mode == "F" else None
+        inverted = getattr(image, "tag_v2", {}).get(ExifTags.Base.PhotometricInterpretation) == 0
         try:
             if image.getexif().get(ExifTags.Base.Orientation, 1) != 1:
                 image = ImageOps.exif_transpose(image)
@@ -100,6 +102,7 @@ class Preprocess:
             image = image.copy()
         if white is not None:  # Pillow's own conversion would clip at 255.
             values = np.nan_to_num(np.asarray(image, dtype=np.float32)) * (255 / white)
+            values = 255 - values if inverted else values
             image = Image.fromarray(values.round().clip(0, 255).astype(np.uint8))
         if image.has_transparency_data:
             paper = Image.new("RGBA", image.size, "white")

@@ -6,7 +6,7 @@ import dataclasses
 import logging
 import os
 from collections.abc import Callable, Iterator
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import pytorch_lightning as pl
@@ -16,9 +16,10 @@ from torch import Tensor
 from deq._core.checks import nearest
 from deq.config.schema import Config, DataConfig, TrainerConfig
 from deq.config.values import normalize, to_config
-from deq.data.dataset import BatchDataset
+from deq.data.dataset import BatchDataset, create_dataset
 from deq.data.images import Preprocess, build_transform
 from deq.data.loader import create_loader
+from deq.data.readers.factory import find_validation
 from deq.data.sampler import BatchIndices, evaluation_sampler
 from deq.data.splits import Splits, open_splits
 from deq.training.collectives import all_reduce_sum, gather_objects
@@ -101,7 +102,15 @@ class DataModule(pl.LightningDataModule):
 
     def val_dataloader(self) -> Batches:
         """The validation batches."""
-        return Batches(self, self._splits.val, self._validation_indices)
+        return Batches(self, self._splits.val, partial(self._each_once, self._splits.val))
+
+    def test_dataloader(self) -> Batches:
+        """The batches of the split called `test`."""
+        names = self.class_names
+        found = find_validation(self.config.data, names, None, "test")
+        data = create_dataset(found.reader, self.config, False)
+        self._met += getattr(data.reader, "unreadable", [])
+        return Batches(self, data, partial(self._each_once, data))
 
     def _plan(self) -> Plan:
         endless = TrainerConfig(max_epochs=2**40)
@@ -117,8 +126,8 @@ class DataModule(pl.LightningDataModule):
         self._epoch += begin
         return plan.training_sampler(epoch * plan.epoch_steps, self._ranks[0])
 
-    def _validation_indices(self, begin: bool) -> list[BatchIndices]:
-        count, size = len(self._splits.val.reader), self._plan().device_batch
+    def _each_once(self, data: BatchDataset, begin: bool) -> list[BatchIndices]:
+        count, size = len(data.reader), self._plan().device_batch
         return evaluation_sampler(count, size, *self._ranks)[
             : self.config.trainer.limit_val_batches
         ]

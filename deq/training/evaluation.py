@@ -30,7 +30,10 @@ class Evaluator:
         with SolveRecorder(model) as recorder:
             output = self._task(model, inputs)
         loss = self._task.loss(output, target)
-        self._losses.add("loss", loss, size)
+        if (weight := self._task.loss_weight(target)) is None:
+            self._losses.add("loss", loss, size)
+        else:  # A batch whose labels are all ignored has a NaN for its mean.
+            self._losses.add("loss", torch.where(weight > 0, loss, 0), weight)
         self._metrics.update(output, target)
         for name, figure in recorder.take_figures():
             self._solves.add(name, figure)

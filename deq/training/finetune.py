@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import logging
 
-from torch import nn
+from torch import Tensor, nn
 
 from deq.checkpoint.format import read_checkpoint
 from deq.checkpoint.loading import check_weights
@@ -17,18 +17,29 @@ def start_from(path: str, model: nn.Module, class_names: list[str]) -> None:
     checkpoint, own = read_checkpoint(path), model.state_dict()
     weights = dict(checkpoint["ema"] or checkpoint["state_dict"])
     if checkpoint["class_names"] != class_names:
-        log.info("The classes differ from those of %s, so the classifier starts anew.", path)
-        weights |= {name: own[name] for name in _classifier_keys(model, len(class_names))}
+        layers = _classifiers(model, weights, len(checkpoint["class_names"]), len(class_names))
+        anew = f"the classifier starts anew ({', '.join(layers)})"
+        kept = "give the model a get_classifier() to have that layer start anew"
+        log.info(
+            "The classes differ from those of %s%s.",
+            path,
+            f", so {anew}" if layers else f"; {kept}",
+        )
+        for name in layers:
+            weights |= model.get_submodule(name).state_dict(prefix=f"{name}.")
     check_weights(own, weights)
     model.load_state_dict(weights)
 
 
-def _classifier_keys(model: nn.Module, classes: int) -> list[str]:
-    """It is what `get_classifier` gives, as in timm, or the last layer with an output a class."""
-    modules = dict(model.named_modules())
+def _classifiers(model: nn.Module, weights: dict[str, Tensor], before: int, now: int) -> list[str]:
+    """What `get_classifier` gives, as in timm, or else the layers with an output for each class."""
     if callable(get_classifier := getattr(model, "get_classifier", None)):
-        names = [name for name, module in modules.items() if module is get_classifier()]
-    else:
-        weights = {name: getattr(module, "weight", None) for name, module in modules.items()}
-        names = [name for name, w in weights.items() if getattr(w, "shape", ())[:1] == (classes,)]
-    return list(modules[names[-1]].state_dict(prefix=f"{names[-1]}.")) if names else []
+        return [name for name, module in model.named_modules() if module is get_classifier()]
+    names = [
+        key.removesuffix(".weight")
+        for key, value in model.state_dict().items()
+        if key.endswith(".weight") and key in weights
+        if (weights[key].shape[:1], value.shape[:1]) == ((before,), (now,))
+    ]
+    # With as many classes as before, a hidden layer may have that width by chance.
+    return names if before != now or len(names) == 1 else []

@@ -40,6 +40,14 @@ log = logging.getLogger(__name__)
 
 # Lightning's advice that doesn't apply: the EMA is in eval mode, and an epoch's end is logged.
 _NOISE = ("in eval mode at the start", "LeafSpec", "smaller than the logging interval")
+# These would change the weights or the steps behind the back of the run's checkpoints.
+_REPLACED = {
+    "StochasticWeightAveraging": "optim.ema_decay",
+    "WeightAveraging": "optim.ema_decay",
+    "GradientAccumulationScheduler": "data.device_batch_size",
+    "BatchSizeFinder": "data.device_batch_size",
+    "LearningRateFinder": "it with DEQModule",
+}
 
 
 @dataclass
@@ -123,9 +131,12 @@ def _make_model(config: Config) -> nn.Module:
     model = build_own_model(config.model, config.to_dict())
     if any(map(nn.parameter.is_lazy, model.parameters())):  # They take their sizes from an input.
         transform = build_transform(config.to_dict())
+        modes = {module: module.training for module in model.modules()}
         with torch.no_grad():
             model.eval()(torch.zeros(2, len(transform.mean), transform.size, transform.size))
-    state = model.train().state_dict()
+        for module, training in modes.items():
+            module.training = training
+    state = model.state_dict()
     if not run_state.is_plain({k: v for k, v in state.items() if type(v) is not torch.Tensor}):
         raise ValueError(
             "the model's state_dict is not plain data, so no checkpoint of it would open"
@@ -136,6 +147,9 @@ def _make_model(config: Config) -> nn.Module:
 def _make_trainer(config: Config, cuda: bool, given: list[pl.Callback]) -> pl.Trainer:
     settings, home = config.trainer, "pytorch_lightning.callbacks"
     own = [instantiate(c, "trainer.callbacks", pl.Callback, home) for c in settings.callbacks]
+    for name in (kind.__name__ for callback in own for kind in type(callback).__mro__):
+        if name in _REPLACED:
+            raise ValueError(f"{name} does not work in this command; use {_REPLACED[name]}")
     guard = NonFiniteGuard(config.run.max_bad_steps, settings.gradient_clip_val)
     callbacks = [*given, guard, MetricsLogger(), _ValidateLastEpoch(), *own]
     has_bar = any(isinstance(callback, AnyProgressBar) for callback in own)

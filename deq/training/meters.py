@@ -19,7 +19,7 @@ class AverageMeters:
         self._finite_only = finite_only
         self._totals: dict[str, tuple[Any, Any]] = {}
 
-    def add(self, name: str, figure: Tensor, weight: int = 1) -> None:
+    def add(self, name: str, figure: Tensor, weight: Tensor | int = 1) -> None:
         value, count = figure.detach().float(), figure.numel()
         if self._finite_only:
             value, count = value.nan_to_num(0, 0, 0), value.isfinite().sum()  # type: ignore[assignment]

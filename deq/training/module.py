@@ -3,26 +3,28 @@
 from __future__ import annotations
 
 import math
+import sys
 import warnings
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from typing import Any
 
 import numpy as np
 import pytorch_lightning as pl
 import torch
+from pytorch_lightning.utilities.parsing import collect_init_args
 from torch import Tensor, nn
 from torch.optim import Optimizer
 from torch.optim.lr_scheduler import LRScheduler, ReduceLROnPlateau
 
 from deq._core.checks import check_int, check_number, step_range
-from deq._core.state import detached
+from deq._core.state import detached, tensors
 from deq.layer import DEQ
 from deq.models.layers import find_layers, set_unrolled_steps, unrolled_steps
 from deq.short_training import BudgetSchedule, residual_loss, start_loss
 from deq.solution import Solution
 from deq.stabilizers import JacobianRegularizer, correction_loss
-from deq.training.evaluation import Evaluator, scalars
+from deq.training.evaluation import Evaluator, batch_size, scalars
 from deq.training.solves import SolveRecorder
 from deq.training.tasks.base import Task
 from deq.training.tasks.classification import ClassificationTask
@@ -34,6 +36,9 @@ class DEQModule(pl.LightningModule):
     It logs `loss`, the task's metrics, and the solves' `residual` and `steps`, each after
     `train/`, `val/` or `test/`. A checkpoint holds neither the model's class nor the task, so
     load one with `DEQModule.load_from_checkpoint(path, model=..., task=...)`.
+
+    A subclass with its own `training_step` keeps the warm-up and the short training. It adds its
+    own regularisers, and `SolveMonitor` logs its solves.
 
     OPA and `correction` need the loss of any state. For them the model must have one layer and a
     method `readout(state)`, which gives the model's output for that state.
@@ -51,8 +56,9 @@ class DEQModule(pl.LightningModule):
         jacobian_frequency: Share of the steps that pay that penalty.
         correction: Solver steps whose iterates also get the loss, as in `correction_loss`.
         correction_decay: Its `decay`.
-        lr: The learning rate of the default optimiser, Adam.
-        optimizer: Makes another optimiser from the parameters, such as `partial(SGD, lr=0.1)`.
+        lr: The learning rate. Default: the optimiser's own.
+        optimizer: Makes the optimiser from the parameters, as `torch.optim.SGD` does.
+            Default: Adam.
         scheduler: Makes a scheduler from the optimiser. It is stepped after each step, except
             that `ReduceLROnPlateau` follows `val/loss` by epoch.
         seed: For the draws from `train_steps`.
@@ -72,8 +78,8 @@ class DEQModule(pl.LightningModule):
         jacobian_frequency: float = 1.0,
         correction: Sequence[int] = (),
         correction_decay: float = 0.8,
-        lr: float = 1e-3,
-        optimizer: Callable[[Iterable[nn.Parameter]], Optimizer] | None = None,
+        lr: float | None = None,
+        optimizer: Callable[..., Optimizer] | None = None,
         scheduler: Callable[[Optimizer], LRScheduler] | None = None,
         seed: int = 0,
     ) -> None:
@@ -89,7 +95,10 @@ class DEQModule(pl.LightningModule):
         check_int("warmup_depth", warmup_depth, 1)
         check_number("residual_weight", residual_weight, zero=True)
         check_number("start_weight", start_weight, zero=True)
-        self.save_hyperparameters(ignore=["model", "task", "optimizer", "scheduler"])
+        # A subclass's arguments are saved too, but code among them would keep a checkpoint shut.
+        given = collect_init_args(sys._getframe(), [], classes=(DEQModule,))
+        code = [k for frame in given for k, value in frame.items() if _is_code(value)]
+        self.save_hyperparameters(ignore=["task", "optimizer", "scheduler", *code])
         self.model, self.task = model, ClassificationTask() if task is None else task
         self.warmup_steps, self.warmup_depth, self.seed = warmup_steps, warmup_depth, seed
         self.residual_weight, self.start_weight = residual_weight, start_weight
@@ -98,9 +107,10 @@ class DEQModule(pl.LightningModule):
         if not isinstance(train_steps, BudgetSchedule | None):
             train_steps = BudgetSchedule({0.0: step_range("train_steps", train_steps)})
         self.budgets, self.lr = train_steps, lr
-        self._make_optimizer, self._make_scheduler = optimizer, scheduler
+        self._make_optimizer, self._make_scheduler = optimizer or torch.optim.Adam, scheduler
         self._recorder = SolveRecorder(model)
         self._evaluators: dict[int, Evaluator] = {}
+        self._regularized = False
         self._lent: list[tuple[DEQ, Any, Any]] = []
         self._check_model(any((warmup_steps, train_steps, residual_weight, jacobian_weight)))
 
@@ -124,21 +134,28 @@ class DEQModule(pl.LightningModule):
         return self.model(*args, **kwargs)
 
     def configure_optimizers(self) -> Any:
-        make = self._make_optimizer or partial(torch.optim.Adam, lr=self.lr)
-        optimizer = make([parameter for parameter in self.parameters() if parameter.requires_grad])
+        trained = [parameter for parameter in self.parameters() if parameter.requires_grad]
+        rate = {} if self.lr is None else {"lr": self.lr}
+        optimizer = self._make_optimizer(trained, **rate)
         if self._make_scheduler is None:
             return optimizer
         scheduler = self._make_scheduler(optimizer)
-        plateau = isinstance(scheduler, ReduceLROnPlateau)
-        when = {"monitor": "val/loss"} if plateau else {"interval": "step"}
+        when: dict[str, Any] = {"interval": "step"}
+        if isinstance(scheduler, ReduceLROnPlateau):
+            when = {"monitor": "val/loss", "frequency": self.trainer.check_val_every_n_epoch or 1}
         return {"optimizer": optimizer, "lr_scheduler": {"scheduler": scheduler, **when}}
 
     def on_fit_start(self) -> None:
+        self._recorder = SolveRecorder(self.model)  # The model may have been replaced.
         self._train_metrics = (self.task.metrics.clone().to(self.device),)  # not a submodule
 
-    def training_step(self, batch: Any, batch_idx: int) -> Tensor:
+    def on_train_batch_start(self, batch: Any, batch_idx: int) -> None:
         self._set_phase(self.model, self.global_step)
         self._set_budget()
+        self._regularized = False
+
+    def training_step(self, batch: Any, batch_idx: int) -> Tensor:
+        self._regularized = True
         inputs, target = self.task.unpack(batch)
         inputs, loss_target = self.task.augment(inputs, target)
 
@@ -150,10 +167,18 @@ class DEQModule(pl.LightningModule):
         with self._recorder:
             output = self.task(self.model, inputs)
         loss = self.task.loss(output, loss_target)
-        (metrics,) = self._train_metrics
-        self._log_figures("train", {"loss": loss} | scalars(metrics(detached(output), target)))
-        metrics.reset()
+        self._log_figures("train", {"loss": loss} | self._score(inputs, output, target))
         return sum((self._penalty(*solve, outer_loss) for solve in self._recorder.solves), loss)
+
+    def _score(self, inputs: Any, output: Any, target: Any) -> dict[str, Tensor]:
+        (metrics,) = self._train_metrics
+        metrics.reset()
+        try:
+            return scalars(metrics(detached(output), target))
+        except ValueError:
+            if batch_size(inputs, target) > 1:
+                raise
+            return {}  # Some metrics, such as R², don't exist for an epoch's one last sample.
 
     def _set_phase(self, model: nn.Module, step: int) -> None:
         if self.warmup_steps:
@@ -190,6 +215,11 @@ class DEQModule(pl.LightningModule):
             layer.outer_loss, layer.iterates = outer_loss, iterates
 
     def _penalty(self, layer: DEQ, solution: Solution, outer_loss: Callable[[Any], Tensor]) -> Any:
+        if self._has_penalty and not any(part.requires_grad for part in tensors(solution.value)):
+            _warn(
+                "a solve ran without gradients, as under reentrant checkpointing, so its "
+                "regularisers have no effect; pass use_reentrant=False"
+            )
         args, keywords = solution._for_losses.inputs
         cell = partial(layer.cell, **keywords) if keywords else layer.cell
         total = self.regularizer(cell, solution.value, args, step=self.global_step)
@@ -201,7 +231,13 @@ class DEQModule(pl.LightningModule):
             total = total + correction_loss(solution, outer_loss, decay=self.correction_decay)
         return total
 
+    @property
+    def _has_penalty(self) -> bool:
+        return bool(self.residual_weight or self.regularizer.weight or self.correction)
+
     def backward(self, loss: Tensor, *args: Any, **kwargs: Any) -> None:
+        if self._has_penalty and not self._regularized:
+            _warn("your training_step replaces DEQModule's, so the regularisers are not added")
         try:
             super().backward(loss, *args, **kwargs)
         finally:
@@ -250,7 +286,14 @@ class DEQModule(pl.LightningModule):
         shown = ("train/loss", "train/residual", f"val/{self.task.monitor}")
         for name, value in figures.items():
             key = f"{stage}/{name}"
-            self.log(key, value, prog_bar=bar and key in shown, batch_size=1, **options)
+            self.log(
+                key,
+                value,
+                prog_bar=bar and key in shown,
+                batch_size=1,
+                add_dataloader_idx=False,
+                **options,
+            )
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         checkpoint["deq"] = {"warming_up": self.warming_up, "task": type(self.task).__name__}
@@ -260,9 +303,15 @@ class DEQModule(pl.LightningModule):
             return
         self._set_phase(self.model, 0 if saved["warming_up"] else self.warmup_steps)
         if type(self.task) is ClassificationTask and saved["task"] != "ClassificationTask":
-            warnings.warn(
+            _warn(
                 f"the checkpoint was trained with a {saved['task']}, but this module classifies; "
-                "pass task= too, unless you only want the model",
-                RuntimeWarning,
-                stacklevel=2,
+                "pass task= too, unless you only want the model"
             )
+
+
+def _is_code(value: Any) -> bool:
+    return callable(value) and not isinstance(value, BudgetSchedule | JacobianRegularizer)
+
+
+def _warn(message: str) -> None:
+    warnings.warn(message, RuntimeWarning, stacklevel=2)

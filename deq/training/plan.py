@@ -45,6 +45,10 @@ class Plan:
                 f"The warm-up is {self.warmup} steps, not {config.deq.warmup_steps}, since this "
                 f"run has only {self.steps}."
             )
+        if self.steps < (trainer.max_steps or 0):
+            self.notes.append(f"trainer.max_epochs ends the run before step {trainer.max_steps}.")
+        if config.optim.min_lr > config.optim.lr:
+            self.notes.append("optim.min_lr is above optim.lr, so the learning rate will rise.")
         if config.optim.lr_warmup_steps > self.steps // 2:
             self.notes.append(
                 f"The learning rate rises for {self.steps // 2} steps, half of the run, not for "

@@ -62,10 +62,7 @@ class SolveRecorder:
             parts.setdefault(name, []).append(figure.flatten())
         return {name: torch.cat(figures).mean() for name, figures in parts.items()}
 
-
-def output_and_residuals(model: nn.Module, images: Tensor) -> tuple[Any, Tensor | None]:
-    """The model's output, and each image's largest residual if the model solves for a state."""
-    with SolveRecorder(model) as recorder:
-        output = model(images)
-    found = [s.residual for _, s in recorder.solves if s.residual.shape == images.shape[:1]]
-    return output, torch.stack(found).amax(0) if found else None
+    def largest_residuals(self, count: int) -> Tensor | None:
+        """For each of `count` samples, if any solve was for them."""
+        found = [s.residual for _, s in self.solves if s.residual.shape == (count,)]
+        return torch.stack(found).amax(0) if found else None

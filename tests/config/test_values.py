@@ -29,6 +29,9 @@ def from_file(here, text):
         ("data.mean", "0.5", 0.5),
         *(("run.name", name, name) for name in ("2026-12-23", "007", "1.10", "no", "12:30")),
         ("data.root", "2024", "2024"),
+        ("data.root", "None", None),
+        ("run.wandb", "false", None),
+        ("run.mlflow", "true", "shine-deq"),
     ],
 )
 def test_a_value_means_what_people_expect_in_a_file_and_as_a_flag(here, key, text, value):

@@ -30,6 +30,9 @@ def rotated(path):
         lambda path: Image.fromarray(RAMP.astype(np.uint16) * 257).save(path, "TIFF"),
         lambda path: Image.fromarray(RAMP.astype(np.float32) / 255).save(path, "TIFF"),
         lambda path: Image.fromarray(np.dstack([0 * RAMP, 255 - RAMP])).save(path, "PNG"),
+        lambda path: Image.fromarray(65535 - RAMP.astype(np.uint16) * 257).save(
+            path, "TIFF", tiffinfo={262: 0}
+        ),
         rotated,
     ],
     ids=[
@@ -41,6 +44,7 @@ def rotated(path):
         "16-bit tiff",
         "float",
         "transparent",
+        "white is zero",
         "exif",
     ],
 )
@@ -61,8 +65,8 @@ def test_a_wide_tiff_is_read_by_its_range(tmp_path, dtype, scale):
 
 @pytest.mark.parametrize(
     "values",
-    [RAMP.astype(np.uint16), RAMP / 100, RAMP - 100.0, RAMP * 1e4, RAMP.astype(np.int32) * 4],
-    ids=["8 bits in 16", "just over 1", "negative", "huge", "10 bits in 32"],
+    [RAMP.astype(np.uint16) * 16, RAMP / 100, RAMP - 100.0, RAMP * 1e4, RAMP.astype(np.int32) * 4],
+    ids=["12 bits in 16", "just over 1", "negative", "huge", "10 bits in 32"],
 )
 def test_a_wide_tiff_of_no_known_range_is_refused(tmp_path, values):
     Image.fromarray(values.astype(np.float32) if values.dtype == float else values).save(

@@ -34,11 +34,22 @@ def renamed(name):
     return make
 
 
+def doubled(images, root):
+    for split in ("train", "val"):
+        shutil.copytree(images / split, root / split / split)
+
+
+def as_tars_among_others(images, root):
+    as_tars(images, root)
+    write_tars(images / "val", root / "test-set-train_small-%d.tar")
+
+
 def as_kaggle(images, root):
     inner, lines = root / "ILSVRC/Data/CLS-LOC", []
     for name, synset in SYNSETS.items():
         shutil.copytree(images / "train" / name, inner / "train" / synset)
     (inner / "val").mkdir()
+    (inner / "val/Desktop.ini").touch()
     for number, path in enumerate(sorted(images.glob("val/*/*"))):
         shutil.copy(path, inner / f"val/ILSVRC2012_val_{number:08d}.JPEG")
         lines.append(f"ILSVRC2012_val_{number:08d},{SYNSETS[path.parent.name]} 1 1 5 5 ")
@@ -82,8 +93,10 @@ def as_named_parquet(images, root):
         (renamed("validation"), "class folders"),
         (renamed("Valid"), "class folders"),
         (as_kaggle, "LOC_val_solution.csv"),
-        (as_tiny_imagenet, "passed over: 4 .txt"),
+        (as_tiny_imagenet, "passed over: 3 .txt"),
         (as_tars, "passed over: 51 .json"),
+        (doubled, "(=red, blå, green)"),
+        (as_tars_among_others, "2 .tar"),
         (as_plain_tars, "WebDataset"),
         (as_parquet, "Parquet"),
         (as_named_parquet, "Parquet"),
@@ -156,6 +169,14 @@ def test_a_dangling_link_is_an_error(here, path):
 def test_layouts_that_would_train_on_the_wrong_thing_are_refused(here):
     with pytest.raises(ValueError, match="among the training images"):
         splits("images", val_split="train")
+    (here / "images/link").symlink_to("train")
+    with pytest.raises(ValueError, match="among the training images"):
+        splits("images", val_split="link")
+    for old, new in (("train", "training_set"), ("val", "test_set")):
+        shutil.copytree(here / "images" / old, here / "kaggle" / new)
+    with pytest.raises(ValueError, match="looks like a split rather than a class"):
+        splits("kaggle")
+    (here / "images/link").unlink()
     (here / "sets").mkdir()
     for name in "ab":
         shutil.copytree(here / "images", here / "sets" / name)

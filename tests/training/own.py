@@ -41,6 +41,11 @@ class Margin(Task):
         return nn.functional.multi_margin_loss(output, target)
 
 
+class Contrary(Margin):
+    def forward(self, model, inputs):
+        return -model(inputs)
+
+
 class Counter(pl.Callback):
     batches = 0
 

@@ -220,3 +220,46 @@ def test_a_compiled_model_is_not_compiled_again_at_each_step(samples):
     with torch._dynamo.config.patch(recompile_limit=4, fail_on_recompile_limit_hit=True):
         run.fit(DEQModule(model), loader(samples, 10))
     assert 0 < counts[1] == counts[-1] and run.callback_metrics["train/steps"] == 3
+
+
+class OwnStep(DEQModule):
+    def __init__(self, net, **options):
+        super().__init__(net, **options)
+        self.phases = []
+
+    def training_step(self, batch, index):
+        self.phases.append(self.model.layer.unrolled_steps)
+        return cross_entropy(self(batch[0]), batch[1])
+
+
+def test_a_subclass_with_its_own_step_keeps_the_warm_up_and_is_told_what_it_loses(samples):
+    module = OwnStep(Net(inputs=4), warmup_steps=1, train_steps=2, residual_weight=1)
+    run = trainer(max_epochs=1, callbacks=[SolveMonitor()])
+    with pytest.warns(RuntimeWarning, match="regularisers are not added"):
+        run.fit(module, loader(samples), loader(samples))
+    assert module.phases == [4, None, None] and run.callback_metrics["train/steps"] == 2
+    run.save_checkpoint("a.ckpt")
+    assert "net" not in torch.load("a.ckpt", weights_only=True)["hyper_parameters"]
+
+
+@pytest.mark.parametrize("weight", [None, torch.tensor([1.0, 2.0, 5.0])])
+def test_each_validation_loader_gets_the_loss_of_all_its_labels(samples, weight):
+    x, y = samples
+    partly = torch.where(torch.arange(10) < 5, -100, y)
+    task = None if weight is None else Task(nn.CrossEntropyLoss(weight))
+    module, run = DEQModule(Net(inputs=4), task), trainer()
+    run.validate(module, [loader((x, y)), loader((x, partly))], verbose=False)
+    for index, labels in enumerate((y, partly)):
+        found = run.callback_metrics[f"val/loss/dataloader_idx_{index}"]
+        assert_close(found, cross_entropy(module(x), labels, weight).detach())
+
+
+def test_one_logit_is_no_classifier():
+    with pytest.raises(TypeError, match="give a Task"):
+        ClassificationTask().loss(torch.zeros(4, 1), torch.ones(4, 1))
+
+
+def test_the_data_has_a_test_loader_if_it_has_a_test_split(here):
+    (here / "images/val").rename(here / "images/test")
+    batches = DataModule("images", image_size=8).test_dataloader()
+    assert sum(len(labels) for _, labels in batches) == 15

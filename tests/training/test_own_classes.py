@@ -72,6 +72,9 @@ def test_the_other_commands_take_an_own_model(own, command, here):
     named = ("runs/a", "-c", "own.yaml")
     rows = json.loads(command("predict", *named, "images/val/green", "--format=json").out)
     assert [row["classes"] for row in rows] == [["green"]] * 5
+    contrary = ("runs/a", "-c", "own.yaml", "-c", "contrary.yaml", "images/val/green")
+    (here / "contrary.yaml").write_text("task: {class_path: tests.training.own.Contrary}")
+    assert ",green," not in command("predict", *contrary).out
     command("export", *named, "model.pt2")
     assert "Recommended" in command("diagnose", *named, "--batches=1", "--images=4").out
     for split in ("train", "val"):
@@ -108,6 +111,11 @@ def test_lightnings_early_stopping_and_checkpoints(train, here):
         ("--model.channels=[4,4]", "go in model.init_args"),
         ("--task.class_path=torch.nn.MSELoss", "is no Task"),
         ("--trainer.callbacks=[{class_path: Timer, duration: 1}]", "go in init_args"),
+        (
+            "--trainer.callbacks={class_path: GradientAccumulationScheduler, "
+            "init_args: {scheduling: {0: 2}}}",
+            "use data.device_batch_size",
+        ),
         ("--deq.spectral_bound=1", "is for MDEQ"),
     ],
 )

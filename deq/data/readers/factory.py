@@ -11,7 +11,7 @@ import numpy as np
 
 from deq._core.checks import nearest
 from deq.config.schema import DataConfig
-from deq.data.files import require_folder
+from deq.data.files import ending, require_folder
 from deq.data.readers.base import Subset
 from deq.data.readers.digits import digits
 from deq.data.readers.layout import TEST, TRAIN, VALIDATION, Layout, Source, read_source
@@ -38,7 +38,8 @@ class Found:
 
     def __str__(self) -> str:
         kinds = " and ".join(dict.fromkeys([self.train.kind, self.val.kind]))
-        lines = [f"Found {kinds}: {len(self.class_names):,} classes"]
+        some = ", ".join(self.class_names[:4]) + (", ..." if self.class_names[4:] else "")
+        lines = [f"Found {kinds}: {len(self.class_names):,} classes ({some})"]
         for role, split in (("training", self.train), ("validation", self.val)):
             lines.append(f"  {len(split.reader):,} {role} images: {split.source}")
         if passed_over := self.train.passed_over + self.val.passed_over:
@@ -58,7 +59,7 @@ def find_splits(data: DataConfig) -> Found:
             raise ValueError(
                 f"the validation images in {layout.root} are among the training images"
             )
-        train = read_source(training, data)
+        train, unused = read_source(training, data), layout.unused(training, validation)
         if validation is not None:
             val = read_source(validation, data)
         else:
@@ -68,12 +69,15 @@ def find_splits(data: DataConfig) -> Found:
                 notes.append(
                     "The test split is unused; --data.val_split test would validate on it."
                 )
+        if folders := [f"{path.name}/" for path in unused if path.is_dir()]:
+            notes.append(f"Not used: {', '.join(folders[:8])}")
+        train.passed_over += Counter(ending(path.name) for path in unused if not path.is_dir())
     names = train.names
     if names is None:  # The last classes may be missing from a part of a numbered set.
         highest = max(int(split.reader.labels.max()) for split in (train, val) if not split.names)
         names = [str(label) for label in range(max(highest + 1, data.num_classes or 0))]
-        if unused := len(names) - len(np.unique(train.reader.labels)):
-            notes.append(f"{unused:,} of the class numbers from 0 on have no training image.")
+        if empty := len(names) - len(np.unique(train.reader.labels)):
+            notes.append(f"{empty:,} of the class numbers from 0 on have no training image.")
     train.label_by(names)
     val.label_by(names)
     return Found(train, val, names, notes)
@@ -149,12 +153,11 @@ def _validation_source(layout: Layout, data: DataConfig) -> Source | None:
 
 
 def _overlap(training: Source, validation: Source) -> bool:
-    if isinstance(training, list) and isinstance(validation, list):
-        return not set(training).isdisjoint(validation)
-    if isinstance(training, list):
-        return False
-    inner = validation[0] if isinstance(validation, list) else validation
-    return training in (inner, *inner.parents)
+    ours, theirs = (
+        {path.resolve() for path in (source if isinstance(source, list) else [source])}
+        for source in (training, validation)
+    )
+    return any(not ours.isdisjoint([path, *path.parents]) for path in theirs)
 
 
 def _hold_out(whole: Listing, data: DataConfig) -> tuple[Listing, Listing]:
@@ -164,6 +167,6 @@ def _hold_out(whole: Listing, data: DataConfig) -> tuple[Listing, Listing]:
             f"{whole.source} has only one image of each class, so none can be held out"
         )
     train = replace(whole, reader=Subset(whole.reader, np.flatnonzero(~held)))
-    source = f"{data.val_share:.0%} of each class, held out of {whole.source}"
+    source = f"{held.mean():.0%}, from each class, held out of {whole.source}"
     reader = Subset(whole.reader, np.flatnonzero(held))
     return train, replace(whole, reader=reader, source=source, passed_over=Counter())

@@ -42,11 +42,16 @@ def read_class_folders(folder: Path) -> Listing:
             f"{folder / '<class>'}/. ImageNet's flat val/ needs LOC_val_solution.csv beside it "
             "or above it"
         )
+    if not found and {".tar", ".parquet"} & set(passed_over):
+        first = next(f.path for f in walk(folder) if f.name.lower().endswith((".tar", ".parquet")))
+        raise ValueError(
+            f"the shards lie deeper than {folder}, as {first}; name their data set's folder"
+        )
     if not found:
         others = f" (only {describe(passed_over)})" if passed_over else ""
         raise ValueError(
             f"{folder} holds no images{others}; expected {folder / '<class>' / '<image>'}, "
-            ".tar shards or .parquet files"
+            "uncompressed .tar shards or .parquet files"
         )
     if loose:
         log.warning("%s holds %d images outside any class folder; they are left out", folder, loose)

@@ -22,7 +22,7 @@ def find_label_file(folder: Path) -> Path | None:
     candidates = []
     if {entry.name for entry in entries(folder) if entry.is_dir()} == {"images"}:
         candidates = [folder / "val_annotations.txt"]
-    elif (first := next(iter(entries(folder)), None)) and first.name.startswith("ILSVRC2012_val"):
+    elif any(entry.name.startswith("ILSVRC2012_val") for entry in entries(folder)):
         # Kaggle puts it beside ILSVRC/, four levels up.
         spellings = Path(os.path.abspath(folder)), folder.resolve()
         above = [parent for path in spellings for parent in (path, *path.parents[:4])]
@@ -36,6 +36,7 @@ def read_label_file(folder: Path, table: Path) -> Listing:
     """Each line of `table` begins with an image's name and its class."""
     passed_over: Counter[str] = Counter()
     paths = list(list_images(folder, passed_over))
+    passed_over -= Counter([".txt"] if table.name == "val_annotations.txt" else [])
     classes = _classes_by_image(table)
     stems = [_stem(os.path.basename(path)) for path in paths]
     if unlabelled := [path for path, stem in zip(paths, stems) if stem not in classes]:

@@ -13,6 +13,7 @@ from deq.data.readers.folder import read_class_folders
 from deq.data.readers.label_file import find_label_file, read_label_file
 from deq.data.readers.listing import Listing
 from deq.data.readers.parquet import read_parquet
+from deq.data.readers.shards import series
 from deq.data.readers.webdataset import read_webdataset
 
 TRAIN, VALIDATION, TEST = ("train", "training"), ("val", "validation", "valid"), ("test", "testing")
@@ -49,7 +50,9 @@ class Layout:
                     return folder
         for name in names:
             if shards := [shard for shard in self.shards if _is_of_split(shard, name)]:
-                return shards
+                # train_small-0.tar is another split than train-0.tar.
+                exact = [s for s in shards if series(s).lower().endswith(name.lower())]
+                return exact or shards
         return None
 
     def require(self, name: str, key: str) -> Source:
@@ -82,12 +85,27 @@ class Layout:
                 raise ValueError(
                     f"{self.root} holds data sets rather than classes; did you mean {entry.path}?"
                 )
+            like_split = set(_words(entry.name)) & {*_SPLITS, "dev", "eval"}
+            if like_split and entry.is_dir() and _has_only_class_folders(Path(entry.path)):
+                raise ValueError(
+                    f"{entry.path} looks like a split rather than a class; name the splits with "
+                    "--data.train_split and --data.val_split, or for validate with --split"
+                )
         return self.root
+
+    def unused(self, *sources: Source | None) -> list[Path]:
+        """What lies beside these splits."""
+        used = [path for s in sources if s for path in (s if isinstance(s, list) else [s])]
+        if self.root in used:
+            return []
+        taken = {*used, *(parent for path in used for parent in path.parents)}
+        return [path for entry in entries(self.root) if (path := Path(entry.path)) not in taken]
 
 
 def read_source(source: Source, data: DataConfig) -> Listing:
     """List one split, with the reader for its form."""
     if isinstance(source, Path):
+        source = _undoubled(source)
         if table := find_label_file(source):
             return read_label_file(source, table)
         # Archives may lie beside the class folders that were unpacked from them.
@@ -130,10 +148,26 @@ def _shards_in(folder: Path) -> list[Path]:
 
 def _is_of_split(shard: Path, name: str) -> bool:
     """In `my-test-set-train-0000.tar`, the split is the last word that can be one."""
-    words = [word for word in re.split(r"[\W\d_]+", shard.stem.lower()) if word in _SPLITS]
+    words = [word for word in _words(shard.stem) if word in _SPLITS]
     if name.lower() in _SPLITS:
         return words[-1:] == [name.lower()]
     return bool(re.search(rf"(?<![a-z]){re.escape(name.lower())}(?![a-z])", shard.stem.lower()))
+
+
+def _words(name: str) -> list[str]:
+    return re.split(r"[\W\d_]+", name.lower())
+
+
+def _undoubled(folder: Path) -> Path:
+    """An archive that is unpacked into a folder of its own name gives train/train/."""
+    inner = [Path(entry.path) for entry in entries(folder) if entry.is_dir()]
+    doubled = inner == [folder / folder.name] and not _holds_images(inner[0])
+    return inner[0] if doubled else folder
+
+
+def _has_only_class_folders(folder: Path) -> bool:
+    folder = _undoubled(folder)
+    return not _holds_images(folder) and sum(entry.is_dir() for entry in entries(folder)) > 1
 
 
 def _holds_images(folder: Path) -> bool:

@@ -28,9 +28,12 @@ def read_parquet(shards: list[Path], data: DataConfig) -> Listing:
     label = _column(
         shards[0], schema, "label", data.label_column, ("label", "labels", "fine_label")
     )
-    folder = cache_folder(data.cache)
+    folder, names = cache_folder(data.cache), _class_names(schema, label)
 
     def open_shard(shard: Path) -> tuple[Path, ShardIndex]:
+        with _open(shard) as file:
+            if _class_names(file.schema_arrow, label) != names:
+                raise ValueError(f"{shard} numbers its classes differently from {shards[0].name}")
         entry = cache_entry(folder, shard, image, label)
         store, listed = entry.with_suffix(".images"), entry.with_suffix(".json")
         with ExitStack() as stack:
@@ -43,7 +46,7 @@ def read_parquet(shards: list[Path], data: DataConfig) -> Listing:
         return store, index
 
     kind = f"Parquet files, with their images cached in {folder}"
-    return read_shards(shards, open_shard, kind, _class_names(schema, label))
+    return read_shards(shards, open_shard, kind, names)
 
 
 @contextmanager

@@ -25,6 +25,8 @@ from deq.data.readers.listing import Listing, number_classes
 
 log = logging.getLogger(__name__)
 
+_NUMBER = re.compile(r"(\d+)(?:-of-(\d+))?(?:-[0-9a-f]{8,})?$")  # the hub may add a hash
+
 
 @dataclass
 class ShardIndex:
@@ -91,6 +93,8 @@ def read_shards(
     names: list[str] | None = None,
 ) -> Listing:
     """`open_shard` gives the file that holds a shard's images, and their places in it."""
+    if len(names_found := sorted({series(shard) for shard in shards})) > 1:
+        log.warning("Shards of several names are read as one split: %s", ", ".join(names_found[:8]))
     _warn_of_gaps(shards)
     opened, said = {}, monotonic()
     # In a random order, so that the ranks of a job share the work through the cache.
@@ -110,8 +114,14 @@ def read_shards(
     return Listing(ShardReader(shards, stores, indexes, labels), names, kind, source, passed_over)
 
 
+def series(shard: Path) -> str:
+    """A shard's name without its number."""
+    return _NUMBER.sub("", shard.stem).rstrip("-_. ")
+
+
 def _names_beside(shard: Path) -> list[str] | None:
-    for folder in shard.parents[:2]:
+    in_split = shard.parent.name.lower().startswith(("train", "val", "test"))
+    for folder in shard.parents[: 2 if in_split else 1]:
         for path in (folder / "classnames.txt", folder / "classes.txt"):
             if path.is_file():
                 return [line.strip() for line in read_text(path).strip().splitlines()]
@@ -120,7 +130,7 @@ def _names_beside(shard: Path) -> list[str] | None:
 
 def _warn_of_gaps(shards: list[Path]) -> None:
     """A download that was cut short looks like a smaller data set."""
-    found = [re.search(r"(\d+)(?:-of-(\d+))?(?:-[0-9a-f]{8,})?$", shard.stem) for shard in shards]
+    found = [_NUMBER.search(shard.stem) for shard in shards]
     matches = [match for match in found if match]
     if len(matches) < len(shards):
         return

@@ -7,7 +7,6 @@ from typing import Any
 import pytorch_lightning as pl
 
 from deq.training.meters import AverageMeters
-from deq.training.module import DEQModule
 from deq.training.solves import SolveRecorder
 
 
@@ -21,10 +20,10 @@ class SolveMonitor(pl.Callback):
 
     def __init__(self) -> None:
         self._recorder: SolveRecorder | None = None
-        self._means = AverageMeters()
+        self._means: dict[int, AverageMeters] = {}
 
     def _start(self, trainer: pl.Trainer, pl_module: Any, *_: Any, **__: Any) -> None:
-        if not isinstance(pl_module, DEQModule):
+        if not type(pl_module).__module__.startswith("deq."):  # ours log their own
             self._recorder = SolveRecorder(pl_module).start()
             if not self._recorder.names:
                 raise ValueError("SolveMonitor finds no DEQ layer among the module's submodules")
@@ -40,19 +39,37 @@ class SolveMonitor(pl.Callback):
             for name, mean in recorder.take_means().items():
                 pl_module.log(f"train/{name}", mean, batch_size=1)
 
-    def _accumulate(self, *_: Any, **__: Any) -> None:
+    def _accumulate(
+        self,
+        trainer: pl.Trainer,
+        pl_module: Any,
+        outputs: Any,
+        batch: Any,
+        batch_idx: int,
+        dataloader_idx: int = 0,
+    ) -> None:
         if recorder := self._stop():
+            means = self._means.setdefault(dataloader_idx, AverageMeters())
             for name, figure in recorder.take_figures():
-                self._means.add(name, figure)
+                means.add(name, figure)
 
-    def _log_epoch(self, trainer: pl.Trainer, pl_module: pl.LightningModule) -> None:
-        for name, mean in self._means.compute_and_reset().items():
-            key = f"{'test' if trainer.testing else 'val'}/{name}"
-            pl_module.log(key, mean, batch_size=1, sync_dist=True, reduce_fx="max")
+    def _log_epoch(self, trainer: pl.Trainer, pl_module: Any) -> None:
+        loaders, self._means = self._means, {}
+        options = {
+            "batch_size": 1,
+            "sync_dist": True,
+            "reduce_fx": "max",
+            "add_dataloader_idx": False,
+        }
+        for index, means in loaders.items():
+            suffix = f"/dataloader_idx_{index}" if len(loaders) > 1 else ""
+            for name, mean in means.compute_and_reset().items():
+                key = f"{'test' if trainer.testing else 'val'}/{name}{suffix}"
+                pl_module.log(key, mean, **options)
 
     def on_exception(self, trainer: pl.Trainer, module: Any, exception: BaseException) -> None:
         self._stop()
-        self._means = AverageMeters()
+        self._means = {}
 
     on_train_batch_start = on_validation_batch_start = on_test_batch_start = _start
     on_validation_batch_end = on_test_batch_end = _accumulate

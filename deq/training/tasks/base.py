@@ -82,6 +82,20 @@ class Task(nn.Module):
         assert self.criterion is not None
         return self.criterion(output, target)
 
+    def loss_weight(self, target: Any) -> Tensor | None:
+        """How much a batch's mean loss counts in an epoch's. `None` stands for its length."""
+        if isinstance(self.criterion, nn.CrossEntropyLoss | nn.NLLLoss):
+            return label_weight(target, self.criterion.weight, self.criterion.ignore_index)
+        return None
+
     def describe(self, score: float) -> tuple[str, str]:
         """The monitored figure's name and value, as a run's last lines give them."""
         return self.monitor, f"{score:.4g}"
+
+
+def label_weight(labels: Tensor, weights: Tensor | None, ignored: int) -> Tensor | None:
+    """What cross-entropy divides its sum by."""
+    if labels.is_floating_point():
+        return None
+    counted = labels != ignored
+    return counted.sum() if weights is None else (weights[labels * counted] * counted).sum()

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from typing import Any
 
 import torch
@@ -10,7 +11,7 @@ from torch import Tensor, nn
 from torchmetrics import Metric
 
 from deq.data.dataset import IGNORE_INDEX
-from deq.training.tasks.base import Task
+from deq.training.tasks.base import Task, label_weight
 
 
 class TopK(Metric):
@@ -44,7 +45,7 @@ class ClassificationTask(Task):
     """Cross-entropy, with the metrics `top1` and `top5`.
 
     Args:
-        num_classes: Needed only for mixup and CutMix.
+        num_classes: Needed for mixup and CutMix. If given, the logits are checked against it.
         label_smoothing: Share of each label spread over all classes, in training.
         mixup: Mixup's alpha.
         cutmix: CutMix's alpha.
@@ -59,7 +60,7 @@ class ClassificationTask(Task):
         cutmix: float = 0.0,
     ) -> None:
         super().__init__(metrics={"top1": TopK(1), "top5": TopK(5)}, monitor="top1")
-        self.label_smoothing, self.mixup = label_smoothing, None
+        self.num_classes, self.label_smoothing, self.mixup = num_classes, label_smoothing, None
         if mixup or cutmix:
             if num_classes is None:
                 raise ValueError("mixup and cutmix need num_classes")
@@ -76,15 +77,21 @@ class ClassificationTask(Task):
         return torch.cat([mixed, inputs[even:]]), torch.cat([labels, last])
 
     def loss(self, output: Any, target: Any) -> Tensor:
-        if not isinstance(output, Tensor) or output.ndim < 2:
+        if not isinstance(output, Tensor) or output.ndim < 2 or output.shape[1] < 2:
             found = tuple(output.shape) if isinstance(output, Tensor) else type(output).__name__
             raise TypeError(
                 f"classification needs logits as (batch, classes), got {found}; for other "
                 "outputs, give a Task"
             )
+        if self.num_classes not in (None, output.shape[1]):
+            counts = f"the model gives {output.shape[1]} logits for {self.num_classes} classes"
+            warnings.warn(counts, RuntimeWarning, stacklevel=1)
         logits = output.to(torch.promote_types(output.dtype, torch.float32))
         smoothing = self.label_smoothing if self.training else 0.0
         return nn.functional.cross_entropy(logits, target, label_smoothing=smoothing)
+
+    def loss_weight(self, target: Any) -> Tensor | None:
+        return label_weight(target, None, IGNORE_INDEX)
 
     def describe(self, score: float) -> tuple[str, str]:
         return "Top-1 accuracy", f"{score:.2%}"
