@@ -115,7 +115,10 @@ class GuardedLogger(Logger):
         return getattr(self.logger, name)
 
 
-def _report(name: str, error: Exception) -> None:
+def _report(name: str, error: BaseException) -> None:
+    # Lightning blames the logged value for whatever TensorBoard raises, even for a full disk.
+    if isinstance(error.__cause__, OSError):
+        error = error.__cause__
     cause = " ".join(f"{type(error).__name__}: {error}".split())[:300]
     log.warning("%s failed (%s), so its log will have gaps. Training goes on.", name, cause)
 
