@@ -51,3 +51,39 @@ def assert_same_run(a, b):
 
 def parse_config(*words):
     return parse_arguments(words)[0]
+
+
+def draw_scene(random, height=14, width=18):
+    """An image of two rectangles on a ground, each in its class's colour, and its mask."""
+    mask = np.zeros((height, width), dtype=np.uint8)
+    for label in (1, 2):
+        top, left = random.integers(height - 4), random.integers(width - 4)
+        mask[top : top + 6, left : left + 6] = label
+    image = np.array(list(COLOURS.values()))[mask] + random.integers(-30, 30, (height, width, 3))
+    mask[0] = 255
+    return image.astype(np.uint8), mask
+
+
+def make_scenes(root, counts=(32, 5), form="{kind}/{split}", masks="masks", names=True):
+    """A segmentation set whose images come in three widths."""
+    random = np.random.default_rng(0)
+    for split, count in zip(("train", "val"), counts):
+        for index in range(count):
+            for kind, array in zip(("images", masks), draw_scene(random, width=17 + index % 3)):
+                (folder := root / form.format(kind=kind, split=split)).mkdir(
+                    exist_ok=True, parents=True
+                )
+                Image.fromarray(array).save(folder / f"{split}{index:02}.png")
+    if names:
+        (root / "classes.txt").write_text("\n".join(COLOURS), encoding="utf-8")
+    return root
+
+
+def scores_by_sklearn(scenes, predict):
+    """Each class's IoU on the validation split, where `predict` maps an image file to its mask."""
+    from sklearn.metrics import jaccard_score
+
+    files = sorted((scenes / "images/val").iterdir())
+    labels = np.concatenate([np.ravel(Image.open(scenes / "masks/val" / f.name)) for f in files])
+    guesses = np.concatenate([np.ravel(np.asarray(predict(file))) for file in files])
+    return jaccard_score(labels[labels != 255], guesses[labels != 255], average=None)

@@ -1,8 +1,10 @@
 """The checkpoint format.
 
-A checkpoint is a `torch.save` of plain data. Version 1 has the keys `format`, `version`,
+A checkpoint is a `torch.save` of plain data. It has the keys `format`, `version`,
 `config` (resolved), `class_names`, `state_dict`, `ema` (averaged weights, or `None`),
 `unrolled_steps` (`None` once the model is an equilibrium) and `training` (what resuming needs).
+
+Version 2 added segmenters, models of the user's own, and the state of tasks and callbacks.
 """
 
 from __future__ import annotations
@@ -19,7 +21,7 @@ from torch import nn
 from deq.checkpoint.files import DamagedFile, read_tensors
 from deq.models.layers import unrolled_steps
 
-FORMAT, VERSION = "shine-deq", 1
+FORMAT, VERSION = "shine-deq", 2
 _KEYS = ("config", "class_names", "state_dict", "ema", "unrolled_steps", "training")
 
 
@@ -79,4 +81,23 @@ def read_checkpoint(path: str | Path) -> dict[str, Any]:
         )
     if missing := [key for key in ("version", *_KEYS) if key not in checkpoint]:
         raise DamagedFile(f"{path} lacks {', '.join(missing)}")
-    return checkpoint
+    try:
+        return _from_version_1(checkpoint) if version == 1 else checkpoint
+    except (KeyError, TypeError) as error:
+        raise DamagedFile(f"{path} has a damaged config") from error
+
+
+def _from_version_1(checkpoint: dict[str, Any]) -> dict[str, Any]:
+    """All of its models classify. The config's other new keys take their defaults."""
+    config, training = checkpoint["config"], checkpoint["training"]
+    config = config | {
+        "data": {"labels": "classes"} | config["data"],
+        "deq": {"train_steps": None} | config["deq"],
+    }
+    if training is not None:
+        training = {
+            "data": {"training": training["images"]},
+            "task": {},
+            "callbacks": {},
+        } | training
+    return checkpoint | {"version": 2, "config": config, "training": training}

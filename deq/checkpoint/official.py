@@ -12,6 +12,7 @@ from torch import Tensor
 from deq.checkpoint.loading import check_weights
 from deq.models.config import MDEQConfig
 from deq.models.mdeq import MDEQ
+from deq.models.segmenter import MDEQSegmenter
 
 # Stale copies of the cell, and of the head in OPA runs.
 _COPY = re.compile(r"deq\.func(_copy)?\.|\w+_copy\.")
@@ -22,7 +23,7 @@ _READ = {
     *("NUM_LAYERS", "NUM_CLASSES", "NUM_GROUPS", "DROPOUT", "DOWNSAMPLE_TIMES", "IMAGE_SIZE"),
     *("EXPANSION_FACTOR", "BLOCK_GN_AFFINE", "FUSE_GN_AFFINE", "POST_GN_AFFINE", "EXTRA"),
     *("F_THRES", "B_THRES", "NUM_BRANCHES", "NUM_BLOCKS", "BIG_KERNELS", "NUM_CHANNELS"),
-    *("HEAD_CHANNELS", "FINAL_CHANSIZE", "FULL_STAGE", "LIM_MEM"),
+    *("HEAD_CHANNELS", "FINAL_CHANSIZE", "FULL_STAGE", "LIM_MEM", "FINAL_CONV_KERNEL"),
 }
 _WITHOUT_EFFECT = {"INIT_WEIGHTS", "PRETRAINED", "OPA_FREQ"}
 
@@ -33,12 +34,13 @@ class OfficialConfig:
 
     model: MDEQConfig
     num_classes: int
-    image_size: int
+    image_size: int | tuple[int, int]
     unrolled_steps: int
     forward_steps: int
     backward_steps: int
     solver: str
     memory: int | None
+    segments: bool
 
 
 def read_official_config(document: Any, keys: Iterable[str] = ()) -> OfficialConfig:
@@ -58,7 +60,18 @@ def read_official_config(document: Any, keys: Iterable[str] = ()) -> OfficialCon
     solver = solving.get("F_SOLVER", "broyden")
     if solver not in ("broyden", "anderson"):
         raise ValueError(f"DEQ.F_SOLVER: {solver} is not supported, only broyden and anderson")
-    size = _get(document, "MODEL.IMAGE_SIZE")
+    # The configs for classification may have the last convolution's key too.
+    segments = "HEAD_CHANNELS" not in stage and "FINAL_CONV_KERNEL" in model["EXTRA"]
+    if segments:
+        head = {"head_channels": (), "mask_kernel": model["EXTRA"]["FINAL_CONV_KERNEL"]}
+        width, height = _get(document, "TRAIN.IMAGE_SIZE")
+        size: Any = (height, width)
+    else:
+        head = {
+            "head_channels": _get(document, "MODEL.EXTRA.FULL_STAGE.HEAD_CHANNELS"),
+            "final_channels": _get(document, "MODEL.EXTRA.FULL_STAGE.FINAL_CHANSIZE"),
+        }
+        size = _get(document, "MODEL.IMAGE_SIZE")
     downsamples = _get(document, "MODEL.DOWNSAMPLE_TIMES")
     if isinstance(downsamples, int) and downsamples > 2:
         # The SHINE code stops at two, and locuslab/deq adds a third convolution.
@@ -67,16 +80,15 @@ def read_official_config(document: Any, keys: Iterable[str] = ()) -> OfficialCon
         MDEQConfig(
             channels=channels,
             expansion=_get(document, "MODEL.EXPANSION_FACTOR"),
-            head_channels=_get(document, "MODEL.EXTRA.FULL_STAGE.HEAD_CHANNELS"),
-            final_channels=_get(document, "MODEL.EXTRA.FULL_STAGE.FINAL_CHANSIZE"),
             groups=_get(document, "MODEL.NUM_GROUPS"),
             downsamples=downsamples,
             dropout=model.get("DROPOUT", 0.0),
             block_affine=model.get("BLOCK_GN_AFFINE", True),
             fuse_affine=model.get("FUSE_GN_AFFINE", True),
             post_affine=model.get("POST_GN_AFFINE", True),
+            **head,
         ),
-        num_classes=_get(document, "MODEL.NUM_CLASSES"),
+        num_classes=_get(document, "DATASET.NUM_CLASSES" if segments else "MODEL.NUM_CLASSES"),
         image_size=size[0] if isinstance(size, list) else size,
         unrolled_steps=_get(document, "MODEL.NUM_LAYERS"),
         forward_steps=solving.get("F_THRES", 30),
@@ -84,6 +96,7 @@ def read_official_config(document: Any, keys: Iterable[str] = ()) -> OfficialCon
         solver=solver,
         # yacs reads the word None as Python does, and YAML as text.
         memory=None if model.get("LIM_MEM") == "None" else model.get("LIM_MEM"),
+        segments=segments,
     )
 
 
@@ -111,13 +124,15 @@ def official_state_dict(checkpoint: Any) -> dict[str, Tensor]:
         isinstance(key, str) and isinstance(value, Tensor) for key, value in checkpoint.items()
     ):
         raise ValueError("the file holds no state dict, neither bare nor under 'state_dict'")
-    return {key.removeprefix("module."): value for key, value in checkpoint.items()}
+    # The segmentation code saves its model inside a wrapper, beside the loss's class weights.
+    named = ((key.removeprefix("module."), value) for key, value in checkpoint.items())
+    return {key.removeprefix("model."): value for key, value in named if key[:5] != "loss."}
 
 
 def load_official_weights(model: MDEQ, checkpoint: Any) -> None:
     """Load an official checkpoint, already read by `torch.load`: all of it or none."""
     given = official_state_dict(checkpoint)
-    names = {name: _official_name(name, model.config.downsamples) for name in model.state_dict()}
+    names = {name: _official_name(name, model) for name in model.state_dict()}
     # Weight norm's product may be stored beside its factors.
     given = {k: v for k, v in given.items() if not _COPY.match(k) and f"{k}_v" not in given}
     wanted = {names[name]: value for name, value in model.state_dict().items()}
@@ -128,7 +143,7 @@ def load_official_weights(model: MDEQ, checkpoint: Any) -> None:
     model.load_state_dict({name: given[names[name]] for name in model.state_dict()})
 
 
-def _official_name(name: str, downsamples: int) -> str:
+def _official_name(name: str, model: MDEQ) -> str:
     """The official key for one of this package's."""
 
     def fused(m: re.Match[str]) -> str:
@@ -140,7 +155,7 @@ def _official_name(name: str, downsamples: int) -> str:
     renames: list[tuple[str, Any]] = [
         (r"\.parametrizations\.weight\.original0$", ".weight_g"),
         (r"\.parametrizations\.weight\.original1$", ".weight_v"),
-        (r"^stem\.3\." if downsamples == 3 else r"^stem\.2\.", "stage0."),
+        (r"^stem\.3\." if model.config.downsamples == 3 else r"^stem\.2\.", "stage0."),
         (r"^stem\.2\.0\.", "downsample.DS3."),
         (r"^stem\.2\.1\.", "downsample.DS3-BN."),
         (r"^stem\.(\d)\.(\d)\.", lambda m: f"downsample.{3 * int(m[1]) + int(m[2])}."),
@@ -151,6 +166,9 @@ def _official_name(name: str, downsamples: int) -> str:
         (r"^neck\.bottlenecks\.(\d+)\.", r"incre_modules.\1.0."),
         (r"^neck\.downs\.", "downsamp_modules."),
         (r"^neck\.final\.", "final_layer."),
+        (r"^neck\.conv\.", "last_layer.0."),
+        (r"^neck\.norm\.", "last_layer.1."),
+        (r"^classifier\.", "last_layer.3." if isinstance(model, MDEQSegmenter) else "classifier."),
         (r"\.shortcut\.", ".downsample."),
         (r"\.norm\.", ".gnorm."),
         (r"\.norm(\d)\.", r".bn\1."),

@@ -20,23 +20,18 @@ from deq.checkpoint.loading import restore
 from deq.config.build import build_own_model
 from deq.config.components import Component
 from deq.config.schema import Config
-from deq.data.dataset import Batch, BatchDataset, create_dataset
+from deq.data.dataset import Batch, BatchDataset, evaluation_batch
 from deq.data.files import require_folder
 from deq.data.loader import create_loader
-from deq.data.readers.factory import find_validation
-from deq.data.readers.listing import describe
 from deq.data.sampler import evaluation_sampler
+from deq.data.splits import open_evaluation
+from deq.models.segmenter import resize
 from deq.training.hardware import uses_cuda
 
 if TYPE_CHECKING:
     from deq.training.tasks.base import Task
 
 log = logging.getLogger(__name__)
-
-
-def unnamed_classes(count: int) -> list[str]:
-    """The class names of a checkpoint that came without any."""
-    return [f"class_{label}" for label in range(count)]
 
 
 def add_model_arguments(parser: argparse.ArgumentParser, batch_size: int | None = 64) -> None:
@@ -95,7 +90,7 @@ class LoadedModel:
         if model and model != self.config.model:
             log.warning("The run's model was %s, and --config names %s.", self.config.model, model)
         if (path := self.config.task.class_path) and not self.own_task.class_path:
-            log.warning("The run had the task %s. Without --config, this classifies.", path)
+            log.warning("The run had the task %s. Without --config, it is not used.", path)
         own = build_own_model(model, self.checkpoint["config"]) if model else None
         self.model, self.transform, self.class_names = restore(
             self.checkpoint,
@@ -108,38 +103,33 @@ class LoadedModel:
         self.device = torch.device("cuda" if uses_cuda(args.device) else "cpu")
         self.model.to(self.device)
         self.batch_size: int = args.batch_size
+        self.segments = self.config.data.labels == "masks"
 
     def validation_data(self, root: str | None, split: str | None) -> BatchDataset:
         """The run's validation images, or those of `root` or `split`."""
-        classes = self.class_names
-        named = classes != unnamed_classes(len(classes))
-        listing = find_validation(self.config.data, classes if named else None, root, split)
-        if listing.names is None:
-            listing.label_by(classes)
-        elif len(listing.names) != len(classes):
-            raise ValueError(
-                f"the data has {len(listing.names)} classes, but the checkpoint {len(classes)}"
-            )
-        passed = f"; passed over {describe(listing.passed_over)}" if listing.passed_over else ""
-        log.info("Found %s images: %s%s", f"{len(listing.reader):,}", listing.source, passed)
-        return create_dataset(listing.reader, self.config, False)
+        data, source = open_evaluation(self.config, self.class_names, root, split)
+        log.info("Found %s images: %s", f"{len(data.reader):,}", source)
+        return data
 
     @cached_property
     def task(self) -> Task:
-        """The task that the user's config names, or else classification."""
+        """The task that the user's config names, or else the usual one for the labels."""
         from deq.training.tasks.build import build_task  # slow to import
 
         task = build_task(dataclasses.replace(self.config, task=self.own_task))
         if self.own_task == self.config.task and self.checkpoint["training"]:
-            task.load_state_dict(self.checkpoint["training"].get("task", {}))
+            task.load_state_dict(self.checkpoint["training"]["task"])
         return task.to(self.device).eval()
 
     def logits(self, images: Tensor) -> Tensor:
         """The model's output, through the user's task if there is one."""
         output = self.task(self.model, images) if self.own_task.class_path else self.model(images)
-        if getattr(output, "shape", None) != (len(images), len(self.class_names)):
-            found = tuple(output.shape) if isinstance(output, Tensor) else type(output).__name__
-            raise ValueError(f"this needs {len(self.class_names)} logits an image, but got {found}")
+        found = tuple(output.shape) if isinstance(output, Tensor) else type(output).__name__
+        count, each = len(self.class_names), "a pixel" if self.segments else "an image"
+        if found[:2] != (len(images), count) or len(found) != (4 if self.segments else 2):
+            raise ValueError(f"this needs {count} logits {each}, but got {found}")
+        if self.segments and output.shape[2:] != images.shape[2:]:
+            return resize(output, images.shape[2:])
         return output
 
     def inputs(self, batch: Batch) -> Tensor:
@@ -148,6 +138,6 @@ class LoadedModel:
 
     def stream(self, data: BatchDataset) -> Iterator[Batch]:
         """Every image once, in order, with a progress bar."""
-        sampler = evaluation_sampler(len(data.reader), self.batch_size)
+        sampler = evaluation_sampler(len(data.reader), evaluation_batch(data, self.batch_size))
         workers = self.config.data.workers if len(sampler) > 8 else 0
         yield from tqdm(create_loader(data, sampler, workers), leave=False, delay=1, disable=None)

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import argparse
-import unicodedata
 from pathlib import Path
 
 from deq.checkpoint.files import read_tensors, write_atomically
@@ -13,10 +12,18 @@ from deq.cli import common
 from deq.config.build import build_model
 from deq.config.recipes import read_recipe, recipes
 from deq.config.schema import Config, DataConfig, DEQConfig
-from deq.config.yaml_files import read_text, read_yaml
+from deq.config.yaml_files import read_yaml
+from deq.data.images import crop_size
 from deq.data.readers.folder import read_class_folders
+from deq.data.readers.listing import unnamed_classes
+from deq.data.readers.mask_factory import CITYSCAPES_CLASSES
+from deq.data.readers.mask_layout import read_class_names
 
-_RECIPES = {"cifar": "cifar10_large", "imagenet": "imagenet_small"}
+_RECIPES = {
+    "cifar": "cifar10_large",
+    "imagenet": "imagenet_small",
+    "cityscapes": "cityscapes_small",
+}
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -25,7 +32,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("yaml", type=Path, help="its config")
     add("output", type=Path, help="the checkpoint to write")
     add("--classes", type=Path, help="a folder of class folders, or a text file of one name a line")
-    add("--images", choices=_RECIPES, help="whose preprocessing; default: cifar up to 64 pixels")
+    add("--images", choices=_RECIPES, help="whose preprocessing; default: by the task and the size")
     common.add_force_argument(parser)
 
 
@@ -33,12 +40,14 @@ def run(args: argparse.Namespace) -> None:
     common.check_output(args.output, args.force)
     document, weights = read_yaml(args.yaml), official_state_dict(read_tensors(args.weights))
     official = read_official_config(document, weights)
-    images = args.images or ("cifar" if official.image_size <= 64 else "imagenet")
+    usual = "cifar" if max(crop_size(official.image_size)) <= 64 else "imagenet"
+    images = args.images or ("cityscapes" if official.segments else usual)
     data = read_recipe(str(recipes()[_RECIPES[images]]))["data"]
     data |= {
         "name": "folder",
         "num_classes": official.num_classes,
         "image_size": official.image_size,
+        "labels": "masks" if official.segments else "classes",
     }
     memory = "" if official.memory is None else f", memory={official.memory}"
     config = Config(
@@ -47,7 +56,10 @@ def run(args: argparse.Namespace) -> None:
         deq=DEQConfig(warmup_depth=official.unrolled_steps, backward_steps=official.backward_steps),
         data=DataConfig(**data),
     ).to_dict()
-    names = common.unnamed_classes(official.num_classes)
+    names = unnamed_classes(official.num_classes)
+    cityscapes = official.segments and document["DATASET"].get("DATASET") == "cityscapes"
+    if cityscapes and official.num_classes == len(CITYSCAPES_CLASSES):
+        names = CITYSCAPES_CLASSES
     if args.classes is not None:
         names = _class_names(args.classes)
         if len(names) != official.num_classes:
@@ -63,5 +75,4 @@ def run(args: argparse.Namespace) -> None:
 def _class_names(path: Path) -> list[str]:
     if path.is_dir():
         return read_class_folders(path).names or []
-    lines = (unicodedata.normalize("NFC", line).strip() for line in read_text(path).splitlines())
-    return [line for line in lines if line]
+    return read_class_names(path)

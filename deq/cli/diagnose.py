@@ -15,7 +15,8 @@ from deq._core.checks import check_int
 from deq.backward.base import Backward
 from deq.backward.shine import SHINE
 from deq.cli import common
-from deq.data.dataset import IGNORE_INDEX, Batch
+from deq.data.dataset import Batch, evaluation_batch
+from deq.data.readers.base import IGNORE_INDEX
 from deq.data.sampler import BatchIndices
 from deq.diagnostics.gradients import Method, diagnose, usual_methods
 from deq.models.layers import find_layers, set_unrolled_steps
@@ -50,18 +51,24 @@ def run(args: argparse.Namespace) -> None:
     set_unrolled_steps(loaded.model, None)  # a checkpoint from the warm-up is solved too
     layer.eval_steps = args.steps  # it is training's budget that matters for gradients
     order = np.random.default_rng(0).permutation(len(data.reader))
+    size = evaluation_batch(data, args.batch_size)
 
     def draw(count: int) -> list[Batch]:
-        chosen, size = order[:count], args.batch_size
-        return [data[BatchIndices(chosen[at : at + size])] for at in range(0, len(chosen), size)]
+        chosen = order[:count]
+        found = [data[BatchIndices(chosen[at : at + size])] for at in range(0, len(chosen), size)]
+        return [batch for batch in found if len(batch.images)]
 
     def accuracy(model: Any, batch: Batch) -> Tensor:
         hits = loaded.logits(loaded.inputs(batch)).argmax(1).cpu() == batch.labels
-        return hits[batch.labels != IGNORE_INDEX]
+        # An image's score is the share of its labels that are right: one, or one for each pixel.
+        right, counted = (
+            x.reshape(len(x), -1).sum(1) for x in (hits, batch.labels != IGNORE_INDEX)
+        )
+        return (right / counted)[counted > 0]
 
     def loss(model: Any, batch: Batch) -> Tensor:
         labels = batch.labels.to(loaded.device)
-        own = loaded.own_task.class_path
+        own = loaded.own_task.class_path or loaded.segments
         criterion = loaded.task.loss if own else cross_entropy
         if hasattr(model, "readout"):
             layer.outer_loss = lambda state: criterion(model.readout(state), labels)
@@ -73,7 +80,7 @@ def run(args: argparse.Namespace) -> None:
         opa = (None, 5) if hasattr(loaded.model, "readout") else (None,)
         adjoint = (AdjointBroyden(opa_every=every, **budget) for every in opa)
         methods = [*usual_methods(layer.solver), *((solver, SHINE()) for solver in adjoint)]
-    progress = tqdm(draw(args.batches * args.batch_size), "Batches", leave=False, disable=None)
+    progress = tqdm(draw(args.batches * size), "Batches", leave=False, disable=None)
     found = diagnose(
         loaded.model,
         progress,

@@ -8,6 +8,7 @@ from pathlib import Path
 
 import torch
 
+from deq._core.checks import check_int
 from deq.checkpoint.files import write_atomically
 from deq.checkpoint.format import to_safetensors
 from deq.cli import common
@@ -17,6 +18,8 @@ from deq.models.layers import find_layers, unrolled_steps
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     common.add_model_arguments(parser, batch_size=None)
     parser.add_argument("output", type=Path, help="a name that ends in .pt2 or .safetensors")
+    sizes = "fix a segmenter's image size, which is otherwise free"
+    parser.add_argument("--size", type=int, nargs=2, metavar=("HEIGHT", "WIDTH"), help=sizes)
     common.add_force_argument(parser)
     parser.set_defaults(device="cpu")
 
@@ -26,7 +29,11 @@ def run(args: argparse.Namespace) -> None:
         raise ValueError(f"the output must end in .pt2 or .safetensors, got {args.output}")
     common.check_output(args.output, args.force)
     loaded = common.LoadedModel(args)
-    model, size = loaded.model, loaded.transform.size
+    model = loaded.model
+    if args.size and not (loaded.segments and args.output.suffix == ".pt2"):
+        raise ValueError("--size is for a segmenter's .pt2 program")
+    for side in args.size or ():
+        check_int("--size", side, 1)
     if args.output.suffix == ".safetensors":
         config, layers = loaded.config, list(find_layers(model).values())
         if args.solver is not None and layers:
@@ -39,12 +46,17 @@ def run(args: argparse.Namespace) -> None:
         write_atomically(args.output, to_safetensors(loaded.checkpoint | changes, model))
         print(f"Wrote {args.output}")
         return
-    shape = (len(loaded.transform.mean), size, size)
+    shape = (len(loaded.transform.mean), *(args.size or [loaded.transform.size] * 2))
+    free = {} if args.batch_size else {0: torch.export.Dim.DYNAMIC}
+    any_size = loaded.segments and not args.size
+    if any_size:
+        shape = (shape[0], 257, 385)
+        free |= dict.fromkeys((2, 3), torch.export.Dim.DYNAMIC)
     example = torch.zeros(args.batch_size or 2, *shape, device=loaded.device)
-    free = None if args.batch_size else ({0: torch.export.Dim.DYNAMIC},)
     buffer = io.BytesIO()
     with torch.no_grad():
-        torch.export.save(torch.export.export(model, (example,), dynamic_shapes=free), buffer)
+        torch.export.save(torch.export.export(model, (example,), dynamic_shapes=(free,)), buffer)
     write_atomically(args.output, buffer.getbuffer())
     count = args.batch_size or "any number of"
-    print(f"Wrote {args.output}, for {count} normalised images of shape {shape}")
+    which = "any size" if any_size else f"shape {shape}"
+    print(f"Wrote {args.output}, for {count} normalised images of {which}")

@@ -17,6 +17,7 @@ from deq.config.keys import check_keys, dotted
 from deq.config.recipes import override_solver, read_with_bases, recipes
 from deq.config.schema import Config, flatten
 from deq.config.values import TEXT_KEYS, normalize, to_config
+from deq.data.readers.mask_factory import has_masks
 from deq.models.config import MDEQConfig
 from deq.options import parse
 from deq.solvers.base import Solver
@@ -26,6 +27,8 @@ log = logging.getLogger(__name__)
 
 DEFAULT_RECIPE = "digits"
 _FROM_CHECKPOINT = ("data.image_size", "data.crop_ratio", "data.mean", "data.std", "deq.eval_steps")
+# These mean something else to a classifier than to a segmenter, so neither passes them on.
+_BY_TASK = ("data.image_size", "data.crop_ratio", "model.head_", "model.final_", "model.mask_")
 # The weights suit any value of these.
 _FREE = ("model.channels_last", "model.dropout", "model.warm_start", "model.groups")
 _MDEQ_KEYS = tuple(f"model.{name}" for name in MDEQConfig.__dataclass_fields__)
@@ -126,6 +129,16 @@ def _take_from_checkpoint(settings: Settings, flags: dict[str, Any], recipe: str
     keys = [*_FROM_CHECKPOINT, "deq.warmup_depth"]
     if not custom:
         keys += ["solver", *(key for key in _MDEQ_KEYS if key != "model.channels_last")]
+    masks = has_masks(given.get("data.labels", "auto"), given.get("data.root"))
+    if masks != (source["data.labels"] == "masks"):
+        keys = [key for key in keys if not key.startswith(_BY_TASK)]
+        if not custom:  # A classifier's head needs a width for each of the checkpoint's scales.
+            widths = source["model.channels"]
+            if len(given.get("model.head_channels", MDEQConfig.head_channels)) != len(widths):
+                settings.values["model.head_channels"] = [max(c // 2, 1) for c in widths]
+            most = 2 ** source["model.downsamples"]
+            upscale = settings.values.get("model.mask_upscale", 1)
+            settings.values["model.mask_upscale"] = min(upscale, most)
     taken = {key: source[key] for key in keys if key not in flags or key == "solver"}
     if resumed:
         taken["deq.warmup_steps"] = source["deq.warmup_steps"]

@@ -15,6 +15,7 @@ from deq.config.schema import DEQConfig
 from deq.models.config import MDEQConfig
 from deq.models.layers import find_layers
 from deq.models.mdeq import MDEQ
+from deq.models.segmenter import MDEQSegmenter
 from deq.options import parse
 from deq.short_training import BudgetSchedule
 from deq.solvers.base import Solver
@@ -78,8 +79,9 @@ def build_model(config: dict[str, Any], **overrides: Any) -> MDEQ:
         "solver": config["solver"],
         "eval_steps": config["deq"]["eval_steps"],
         "jitter": config["deq"]["jitter"],
-        "train_steps": config["deq"].get("train_steps"),  # older checkpoints have no such key
+        "train_steps": config["deq"]["train_steps"],
     }
     if "backward" not in overrides:
         keywords["backward"] = backward_of(config)
-    return MDEQ(MDEQConfig(**config["model"]), **(keywords | overrides))
+    kind = MDEQSegmenter if config["data"]["labels"] == "masks" else MDEQ
+    return kind(MDEQConfig(**config["model"]), **(keywords | overrides))

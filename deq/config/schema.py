@@ -63,11 +63,12 @@ class DataConfig:
 
     Args:
         name: digits, folder, cifar10, cifar100, mnist or fashion_mnist.
-        root: A folder of class folders, tar shards or Parquet files, which are used whatever the
-            name. Or an empty one, to download the named set to.
+        root: A folder of class folders, tar shards, Parquet files or images with masks, which are
+            used whatever the name. Or an empty one, to download the named set to.
         num_classes: If given, the data must have this many.
-        image_size: Side of the square input. Default: the set's own, and 32 for folders.
-        crop_ratio: Share of the shorter side that evaluation keeps.
+        image_size: Side of the square input. Default: the set's own, and 32 for folders. With
+            masks it is the training crop, up to 256 by default, and may be [height, width].
+        crop_ratio: Share of the shorter side that evaluation keeps. With masks, it keeps all.
         mean: On a scale of 0 to 1: a number, or a list with one for each channel. A list of one
             makes the images grey. Default: 0.5.
         std: Likewise. Default: 0.25.
@@ -89,12 +90,16 @@ class DataConfig:
         label_column: Likewise. Default: label, labels or fine_label.
         cache: A folder for the indexes of tar shards and a copy of the images in Parquet files.
             Default: ~/.cache/shine-deq.
+        labels: classes to classify, masks to segment, or auto to go by the folders.
+        ignore_label: In masks, the label of pixels that don't count, or null.
+        scale_range: With masks, the least and the most that resized_crop scales an image by.
+        color_jitter: Change brightness, contrast and saturation at random, by up to this share.
     """
 
     name: str = "digits"
     root: str | None = None
     num_classes: int | None = None
-    image_size: int | None = None
+    image_size: int | tuple[int, int] | None = None
     crop_ratio: float = 1.0
     mean: tuple[float, ...] | float | None = None
     std: tuple[float, ...] | float | None = None
@@ -114,6 +119,10 @@ class DataConfig:
     image_column: str | None = None
     label_column: str | None = None
     cache: str | None = None
+    labels: Literal["auto", "classes", "masks"] = "auto"
+    ignore_label: int | None = 255
+    scale_range: tuple[float, float] = (0.5, 2.0)
+    color_jitter: float = 0.0
 
 
 @dataclass
@@ -132,6 +141,9 @@ class OptimConfig:
         ema_decay: Keep and evaluate an average of the weights, with this decay.
         freeze_batchnorm: Keep BatchNorm in eval mode.
         schedule: How the learning rate falls: cosine or linear.
+        class_weights: With masks, a weight for each class in the loss.
+        class_balance: With masks, also weight each class by its share of the pixels to the power
+            of minus this. 0.5 helps rare classes, and 1 makes all classes count alike.
     """
 
     name: str = "adam"
@@ -144,6 +156,8 @@ class OptimConfig:
     ema_decay: float | None = None
     freeze_batchnorm: bool = False
     schedule: Literal["cosine", "linear"] = "cosine"
+    class_weights: tuple[float, ...] | None = None
+    class_balance: float = 0.0
 
 
 @dataclass
@@ -238,10 +252,11 @@ _MAY_BE_ZERO = {
     *("padding", "mixup", "cutmix", "workers", "max_unreadable", "min_lr", "lr_warmup_steps"),
     *("weight_decay", "momentum", "label_smoothing", "checkpoint_minutes", "mean"),
     *("downsamples", "dropout", "train_steps", "residual_weight", "split_seed"),
+    *("ignore_label", "color_jitter", "class_weights", "class_balance"),
 }
 _SHARES = {"warmup_share", "jacobian_frequency", "crop_ratio", "label_smoothing", "ema_decay"}
-_SHARES |= {"mean", "std", "val_share"}
-MAX_IMAGE_SIZE = 8192
+_SHARES |= {"mean", "std", "val_share", "color_jitter", "class_balance"}
+_MOST = {"image_size": 8192, "ignore_label": 65535, "scale_range": 64} | dict.fromkeys(_SHARES, 1)
 
 
 @dataclass
@@ -293,10 +308,8 @@ def _check_range(key: str, value: Any) -> None:
         check_int(key, value, 0 if name in _MAY_BE_ZERO else 1)
     if isinstance(value, int) and value >= 2**63:
         raise ValueError(f"{key} must be below 2**63, got {value}")
-    if name in _SHARES and value is not None and value > 1:
-        raise ValueError(f"{key} must be at most 1, got {value}")
-    if name == "image_size" and value is not None and value > MAX_IMAGE_SIZE:
-        raise ValueError(f"{key} must be at most {MAX_IMAGE_SIZE}, got {value}")
+    if name in _MOST and value is not None and value > _MOST[name]:
+        raise ValueError(f"{key} must be at most {_MOST[name]}, got {value}")
 
 
 def flatten(values: dict[str, Any]) -> dict[str, Any]:

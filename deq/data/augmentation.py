@@ -3,10 +3,12 @@
 from __future__ import annotations
 
 import random
+from functools import partial
 from typing import Any
 
 import numpy as np
 import torch
+from PIL import Image, ImageEnhance
 from timm.data.auto_augment import rand_augment_transform
 from timm.data.transforms import RandomResizedCropAndInterpolation
 from torchvision import transforms
@@ -35,9 +37,19 @@ def training_transform(config: DataConfig, transform: Preprocess) -> transforms.
         steps.append(transforms.RandomCrop(transform.size, padding=config.padding))
     if config.augment in ("crop_flip", "resized_crop"):
         steps.append(transforms.RandomHorizontalFlip())
+    if config.color_jitter:
+        steps.append(partial(jitter_colours, share=config.color_jitter))
     if config.randaugment:
         steps.append(_rand_augment(config.randaugment, transform))
     return transforms.Compose(steps)
+
+
+def jitter_colours(image: Image.Image, share: float, generator: Any = np.random) -> Image.Image:
+    """Change brightness, contrast and saturation, each by up to `share`."""
+    if share:
+        for kind in (ImageEnhance.Brightness, ImageEnhance.Contrast, ImageEnhance.Color):
+            image = kind(image).enhance(generator.uniform(1 - share, 1 + share))
+    return image
 
 
 def _rand_augment(policy: str, transform: Preprocess) -> Any:

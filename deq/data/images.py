@@ -41,6 +41,26 @@ def open_image(path: str | Path, content: bytes | None = None) -> Image.Image:
     return image
 
 
+def upright(image: Image.Image) -> Image.Image:
+    """The image turned as its EXIF data says."""
+    try:
+        turned = image.getexif().get(ExifTags.Base.Orientation, 1) != 1
+        return ImageOps.exif_transpose(image) if turned else image
+    except Exception:  # the pixels are fine even where the metadata is not
+        return image.copy()
+
+
+def upright_size(path: str) -> tuple[int, int] | None:
+    """The width and height of `upright`, from the file's header, or `None` if that is damaged."""
+    try:
+        with Image.open(path, formats=_FORMATS) as image:
+            # A PNG's own getexif would decode the whole image to look for more metadata.
+            turned = Image.Image.getexif(image).get(ExifTags.Base.Orientation, 1) in (5, 6, 7, 8)
+            return upright(image).size if turned else image.size
+    except Exception:  # decoders raise all kinds
+        return None
+
+
 def _check_size(width: int, height: int) -> None:
     if width * height > MAX_PIXELS:
         raise ValueError(f"{width} × {height} is over the limit of {MAX_PIXELS:,} pixels")
@@ -95,11 +115,7 @@ class Preprocess:
         """The image as a viewer shows it: upright, on white, and in 8-bit grey or RGB."""
         white = _white_level(image) if image.mode.startswith("I") or image.mode == "F" else None
         inverted = getattr(image, "tag_v2", {}).get(ExifTags.Base.PhotometricInterpretation) == 0
-        try:
-            if image.getexif().get(ExifTags.Base.Orientation, 1) != 1:
-                image = ImageOps.exif_transpose(image)
-        except Exception:  # the pixels are fine even where the metadata is not
-            image = image.copy()
+        image = upright(image)
         if white is not None:  # Pillow's own conversion would clip at 255.
             values = np.nan_to_num(np.asarray(image, dtype=np.float32)) * (255 / white)
             values = 255 - values if inverted else values
@@ -126,8 +142,20 @@ class Preprocess:
         return ((batch - mean) / std).permute(0, 3, 1, 2)
 
 
-# So that Lightning can load it among a module's hyperparameters.
-torch.serialization.add_safe_globals([Preprocess])
+class WholeImage(Preprocess):
+    """The transform for segmentation, which neither resizes nor crops."""
+
+    def crop(self, image: Image.Image) -> Image.Image:
+        return image
+
+
+# So that Lightning can load them among a module's hyperparameters.
+torch.serialization.add_safe_globals([Preprocess, WholeImage])
+
+
+def crop_size(image_size: Any) -> tuple[int, int]:
+    """The height and width that a resolved `data.image_size` stands for."""
+    return (image_size, image_size) if isinstance(image_size, int) else tuple(image_size)
 
 
 def pixels(image: Image.Image) -> np.ndarray:
@@ -139,4 +167,6 @@ def build_transform(config: dict[str, Any]) -> Preprocess:
     """The transform that a resolved config describes."""
     data = config["data"]
     mean, std = tuple(data["mean"]), tuple(data["std"])
+    if data["labels"] == "masks":
+        return WholeImage(max(crop_size(data["image_size"])), 1.0, mean, std)
     return Preprocess(data["image_size"], data["crop_ratio"], mean, std)

@@ -7,12 +7,13 @@ from typing import TYPE_CHECKING, Any
 from deq.models import timm_models  # noqa: F401
 from deq.models.config import MDEQConfig
 from deq.models.mdeq import MDEQ
+from deq.models.segmenter import MDEQSegmenter
 
 if TYPE_CHECKING:
     from deq.checkpoint.loading import Trained, load_checkpoint
     from deq.data.images import Preprocess
 
-__all__ = ["MDEQ", "MDEQConfig", "Preprocess", "Trained", "load_checkpoint"]
+__all__ = ["MDEQ", "MDEQConfig", "MDEQSegmenter", "Preprocess", "Trained", "load_checkpoint"]
 
 # These modules depend on this package, so they are imported on first use.
 _LAZY = {

@@ -176,6 +176,8 @@ class Fusion(nn.Module):
 
 
 def _upsample(coarse: Tensor, like: Tensor) -> Tensor:
+    if torch.compiler.is_exporting():  # The same pixels, with no branch on the image's size.
+        return interpolate(coarse, size=like.shape[2:], mode="nearest")
     if _autocast_widens(coarse):
         with torch.autocast(coarse.device.type, enabled=False):
             fine = interpolate(coarse, scale_factor=2.0, mode="nearest")

@@ -16,8 +16,9 @@ class MDEQConfig:
     Args:
         channels: Channels of each scale, finest first; each scale halves the height and width.
         expansion: How many times wider the inside of a residual block is.
-        head_channels: Bottleneck width of the head, for each scale.
-        final_channels: Features before the classifier.
+        head_channels: Bottleneck width of a classifier's head, for each scale. A segmenter has no
+            use for it, so there it may be empty.
+        final_channels: Features before a classifier's last layer.
         groups: GroupNorm groups.
         downsamples: How often the stem halves the image: 0 to 3.
         dropout: Share of channels to drop in each block, with one mask for a whole solve.
@@ -31,6 +32,10 @@ class MDEQConfig:
         stem_channels: Channels of the stem's first convolution. Default: the finest scale's.
         stem_pool: Make the stem's last halving a max-pool rather than a stride, which learns
             faster, and leave out its 1×1 convolution.
+        mask_channels: Width of a segmenter's head. Default: all scales' channels together.
+        mask_kernel: Side of a segmenter's last convolution, an odd number.
+        mask_upscale: A segmenter predicts a square of this many logits a side at each position of
+            the finest scale, which keeps thin objects. A power of 2, up to the stem's reduction.
     """
 
     channels: tuple[int, ...] = (16, 16)
@@ -48,6 +53,9 @@ class MDEQConfig:
     learned_start: bool = False
     stem_channels: int | None = None
     stem_pool: bool = False
+    mask_channels: int | None = None
+    mask_kernel: int = 1
+    mask_upscale: int = 1
 
     def __post_init__(self) -> None:
         for name in ("channels", "head_channels"):
@@ -56,8 +64,12 @@ class MDEQConfig:
                 check_int(f"each of {name}", width, 1)
         check_int("expansion", self.expansion, 1)
         check_int("final_channels", self.final_channels, 1)
-        if self.stem_channels is not None:
-            check_int("stem_channels", self.stem_channels, 1)
+        for name in ("stem_channels", "mask_channels"):
+            if getattr(self, name) is not None:
+                check_int(name, getattr(self, name), 1)
+        check_int("mask_kernel", self.mask_kernel, 1)
+        if self.mask_kernel % 2 == 0:
+            raise ValueError(f"mask_kernel must be odd, got {self.mask_kernel}")
         check_int("groups", self.groups, 2)
         check_number("dropout", self.dropout, zero=True)
         if self.dropout >= 1:
@@ -68,7 +80,12 @@ class MDEQConfig:
             raise ValueError(f"downsamples must be 0, 1, 2 or 3, got {self.downsamples}")
         if self.stem_pool and self.downsamples not in (1, 2):
             raise ValueError("stem_pool halves the image, so it needs downsamples of 1 or 2")
-        if not self.channels or len(self.head_channels) != len(self.channels):
+        if self.mask_upscale not in (factors := [2**i for i in range(self.downsamples + 1)]):
+            raise ValueError(
+                f"with {self.downsamples} downsamples, mask_upscale must be one of {factors}, got "
+                f"{self.mask_upscale}"
+            )
+        if not self.channels or len(self.head_channels) not in (0, len(self.channels)):
             raise ValueError(
                 f"channels {list(self.channels)} and head_channels {list(self.head_channels)} "
                 "must each have one entry for every scale"

@@ -59,6 +59,11 @@ class Neck(nn.Module):
     def __init__(self, config: MDEQConfig) -> None:
         super().__init__()
         widths = config.head_channels
+        if len(widths) != len(config.channels):
+            raise ValueError(
+                f"channels {list(config.channels)} and head_channels {list(widths)} must each "
+                "have one entry for every scale"
+            )
         self.bottlenecks = nn.ModuleList(map(Bottleneck, config.channels, widths))
         self.downs = nn.ModuleList(
             _unit(4 * a, 4 * b, 3, 2, bias=True) for a, b in pairwise(widths)

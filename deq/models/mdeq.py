@@ -63,7 +63,6 @@ class MDEQ(nn.Module):
         super().__init__()
         check_int("in_chans", in_chans, 1)
         self.config, self.in_chans, self.unrolled_steps = config, in_chans, unrolled_steps
-        self.num_features = self.head_hidden_size = config.final_channels
         self.stem = stem(in_chans, config)
         solver = solver or Broyden(max_steps=18, tol=1e-3)
         backward = backward or SHINE(fallback=1.8)
@@ -77,8 +76,13 @@ class MDEQ(nn.Module):
             start=MultiscaleStart(config) if config.learned_start else None,
             drop_converged=True,
         )
-        self.neck = Neck(config)
+        self.neck, self.num_features = self._make_neck()
+        self.head_hidden_size = self.num_features
         self.reset_classifier(num_classes)
+
+    def _make_neck(self) -> tuple[nn.Module, int]:
+        """What merges the scales, and the channels of its result."""
+        return Neck(self.config), self.config.final_channels
 
     def reset_classifier(self, num_classes: int, global_pool: str | None = None) -> None:
         """Put in a new classifier for `num_classes`, pooling by `"avg"` or not at all (`""`)."""

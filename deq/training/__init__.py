@@ -9,14 +9,23 @@ if TYPE_CHECKING:
     from deq.training.module import DEQModule
     from deq.training.tasks.base import Task
     from deq.training.tasks.classification import ClassificationTask
+    from deq.training.tasks.segmentation import SegmentationTask
 
-__all__ = ["ClassificationTask", "DEQModule", "DataModule", "SolveMonitor", "Task"]
+__all__ = [
+    "ClassificationTask",
+    "DEQModule",
+    "DataModule",
+    "SegmentationTask",
+    "SolveMonitor",
+    "Task",
+]
 
 # Lightning takes seconds to import, and most of the commands don't need it.
 _LAZY = {
     "ClassificationTask": "tasks.classification",
     "DEQModule": "module",
     "DataModule": "datamodule",
+    "SegmentationTask": "tasks.segmentation",
     "SolveMonitor": "callbacks.solve_monitor",
     "Task": "tasks.base",
 }

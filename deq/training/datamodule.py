@@ -16,12 +16,11 @@ from torch import Tensor
 from deq._core.checks import nearest
 from deq.config.schema import Config, DataConfig, TrainerConfig
 from deq.config.values import normalize, to_config
-from deq.data.dataset import BatchDataset, create_dataset
+from deq.data.dataset import BatchDataset, MaskDataset, evaluation_batch
 from deq.data.images import Preprocess, build_transform
 from deq.data.loader import create_loader
-from deq.data.readers.factory import find_validation
 from deq.data.sampler import BatchIndices, evaluation_sampler
-from deq.data.splits import Splits, open_splits
+from deq.data.splits import Splits, open_evaluation, open_splits
 from deq.training.collectives import all_reduce_sum, gather_objects
 from deq.training.errors import record_unreadable
 from deq.training.plan import Plan
@@ -38,6 +37,7 @@ _ELSEWHERE = {
 class DataModule(pl.LightningDataModule):
     """Labelled images in any form that `deq-train` reads, as `(images, labels)` batches.
 
+    For segmentation the labels are masks, where −100 marks the pixels that don't count.
     The images are normalised, and on the trainer's device. The batches are split between the
     ranks, and validation counts each image once. The loaders also work without a trainer.
 
@@ -91,6 +91,13 @@ class DataModule(pl.LightningDataModule):
         return len(self.class_names)
 
     @property
+    def class_counts(self) -> Tensor:
+        """How many training images each class has, or with masks how many pixels."""
+        if isinstance(data := self._splits.train, MaskDataset):
+            return torch.from_numpy(data.reader.class_pixels).long()
+        return torch.from_numpy(data.reader.labels).bincount(minlength=self.num_classes)
+
+    @property
     def transform(self) -> Preprocess:
         """What turns an image file into a model's input, as in validation."""
         _ = self._splits  # It fills in the size and the channels.
@@ -106,9 +113,7 @@ class DataModule(pl.LightningDataModule):
 
     def test_dataloader(self) -> Batches:
         """The batches of the split called `test`."""
-        names = self.class_names
-        found = find_validation(self.config.data, names, None, "test")
-        data = create_dataset(found.reader, self.config, False)
+        data, _ = open_evaluation(self.config, self.class_names, None, "test")
         self._met += getattr(data.reader, "unreadable", [])
         return Batches(self, data, partial(self._each_once, data))
 
@@ -127,7 +132,7 @@ class DataModule(pl.LightningDataModule):
         return plan.training_sampler(epoch * plan.epoch_steps, self._ranks[0])
 
     def _each_once(self, data: BatchDataset, begin: bool) -> list[BatchIndices]:
-        count, size = len(data.reader), self._plan().device_batch
+        count, size = len(data.reader), evaluation_batch(data, self._plan().device_batch)
         return evaluation_sampler(count, size, *self._ranks)[
             : self.config.trainer.limit_val_batches
         ]

@@ -8,15 +8,24 @@ from torch import Tensor, nn
 
 from deq.checkpoint.format import read_checkpoint
 from deq.checkpoint.loading import check_weights
+from deq.models.mdeq import MDEQ
+from deq.models.segmenter import MDEQSegmenter
 
 log = logging.getLogger(__name__)
 
 
 def start_from(path: str, model: nn.Module, class_names: list[str]) -> None:
-    """Load the weights, but for the classifier's if the classes differ."""
+    """Load the weights, but for the classifier's if the classes differ. Between an MDEQ that
+    classifies and one that segments, the whole head starts anew."""
     checkpoint, own = read_checkpoint(path), model.state_dict()
     weights = dict(checkpoint["ema"] or checkpoint["state_dict"])
-    if checkpoint["class_names"] != class_names:
+    segmented = checkpoint["config"]["data"]["labels"] == "masks"
+    if isinstance(model, MDEQ) and isinstance(model, MDEQSegmenter) != segmented:
+        log.info("%s was trained for another task, so the head starts anew.", path)
+        head = ("neck.", "classifier.")
+        weights = {name: value for name, value in weights.items() if not name.startswith(head)}
+        weights |= {name: value for name, value in own.items() if name.startswith(head)}
+    elif checkpoint["class_names"] != class_names:
         layers = _classifiers(model, weights, len(checkpoint["class_names"]), len(class_names))
         anew = f"the classifier starts anew ({', '.join(layers)})"
         kept = "give the model a get_classifier() to have that layer start anew"

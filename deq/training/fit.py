@@ -85,10 +85,13 @@ class Job:
             lines.append(f"A callback ended the run at step {progress['step']}.")
         (title, score), (_, best) = (describe(progress[key] or 0) for key in ("top1", "best_top1"))
         images = f"{progress['val_images']} held-out images"
-        lines.append(f"{title} on {images}: {score} (best {best}, in {folder.BEST})")
-        return "\n".join(
-            [*lines, f"Checkpoint: {Path(self.trainer.default_root_dir, folder.LAST)}"]
-        )
+        ending = [
+            f"Checkpoint: {Path(self.trainer.default_root_dir, folder.LAST)}",
+            f"{title} on {images}: {score} (best {best}, in {folder.BEST})",
+        ]
+        if self.module.config.data.labels != "masks":
+            ending.reverse()  # Scripts take a classifier's checkpoint from the last line.
+        return "\n".join([*lines, *ending])
 
 
 class _ValidateLastEpoch(pl.Callback):
@@ -115,7 +118,7 @@ def prepare(config: Config, recipe: str = "run") -> Job:
 
     seed_cpu(config.seed)
     model = _make_model(config)
-    module = RunModule(model, build_task(config), config, plan)
+    module = RunModule(model, build_task(config, data.class_counts), config, plan)
     saver.monitor, saver.mode = f"val/{module.task.monitor}", module.task.mode
     parameters = sum(parameter.numel() for parameter in model.parameters())
     log.info("%s: %s parameters, %s", recipe, f"{parameters:,}", trainer.precision)

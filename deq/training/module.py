@@ -171,6 +171,8 @@ class DEQModule(pl.LightningModule):
         return sum((self._penalty(*solve, outer_loss) for solve in self._recorder.solves), loss)
 
     def _score(self, inputs: Any, output: Any, target: Any) -> dict[str, Tensor]:
+        if not self.task.metrics_in_training:
+            return {}
         (metrics,) = self._train_metrics
         metrics.reset()
         try:

@@ -63,7 +63,6 @@ def capture(trainer: pl.Trainer) -> memoryview:
         "optimizer": trainer.optimizers[0].state_dict(),
         "scaler": None if scaler is None else scaler.state_dict(),
         "progress": progress(trainer),
-        "images": module.plan.images,
         "batch": module.plan.batch,
         "data": data.identity(),
         "task": module.task.state_dict(),
@@ -107,7 +106,7 @@ def resume(trainer: pl.Trainer, checkpoint: dict[str, Any], folder: Path) -> Non
         log.warning("%s: the data order and the schedule change.", change)
     check_weights(module.model.state_dict(), checkpoint["state_dict"])
     module.model.load_state_dict(checkpoint["state_dict"])
-    module.task.load_state_dict(training.get("task", {}))
+    module.task.load_state_dict(training["task"])
     if module.ema is not None:
         module.ema.module.load_state_dict(checkpoint["ema"])
     module.optimizer_state = training["optimizer"]
@@ -116,7 +115,7 @@ def resume(trainer: pl.Trainer, checkpoint: dict[str, Any], folder: Path) -> Non
     data.load_state_dict(saved)
     for callback in callbacks:
         state = {key: saved[field] for field, key in _FIELDS.get(type(callback), {}).items()}
-        if state := state or training.get("callbacks", {}).get(callback.state_key):
+        if state := state or training["callbacks"].get(callback.state_key):
             callback.load_state_dict(state)
         if isinstance(callback, EarlyStopping) and callback.stopped_epoch:
             trainer.should_stop = True
@@ -132,7 +131,7 @@ def resume(trainer: pl.Trainer, checkpoint: dict[str, Any], folder: Path) -> Non
 
 def _check_same_data(checkpoint: dict[str, Any], data: RunDataModule, folder: Path) -> None:
     training, now = checkpoint["training"], data.identity()
-    before = now | {"training": training["images"]} | training.get("data", {})
+    before = now | training["data"]  # Format 1 kept only the count of training images.
     changes = [
         f"{before[split]} {split} images, and now there are {now[split]}"
         for split in ("training", "validation")

@@ -17,9 +17,10 @@ from torch.testing import assert_close
 
 from deq.checkpoint.format import read_checkpoint
 from deq.cli.main import main
+from deq.models import load_checkpoint
 from deq.training.folder import latest_checkpoint
 from tests.data.packing import as_parquet
-from tests.runs import assert_same_run, read_log
+from tests.runs import assert_same_run, make_scenes, read_log, scores_by_sklearn
 
 pytestmark = pytest.mark.process
 
@@ -86,6 +87,18 @@ def test_sigterm_and_sigkill_resume_bit_for_bit(start, ranks):
     assert "at step 2 of 8" in finish(killed, -signal.SIGKILL)
     assert "at step 6 of 8" in finish(start(*words, "--run.name=b"))
     assert_same_run("runs/a", "runs/b")
+
+
+@pytest.mark.parametrize("images", [1, 5])
+def test_two_ranks_count_each_pixel_once(start, here, images):
+    scenes = make_scenes(here / "scenes", (32, images))
+    words = ["--data.root=scenes", "--trainer.devices=2", "--run.name=a", "--data.workers=0"]
+    output = finish(start(LAUNCH, *TINY, *words, "--optim.class_balance=0.5"))
+    assert f"Mean IoU on {images} held-out images" in output and "Warning" not in output
+    model, transform, _ = load_checkpoint("runs/a")
+    expected = scores_by_sklearn(scenes, lambda file: model(transform(file)[None])[0].argmax(0))
+    row = read_log(here / "runs/a")[-1]
+    assert [float(row[f"val/iou/{i}"]) for i in range(3)] == pytest.approx(expected, abs=1e-6)
 
 
 def test_ctrl_c_saves_and_a_second_one_does_not_wait(start):
@@ -195,6 +208,7 @@ def test_logs_that_outgrow_the_disk_do_not_end_the_run(start, here):
     words = [*TINY, "--trainer.max_epochs=8"]
     output = finish(start("-B", "-c", script, *words, TMPDIR=str(here), MPLCONFIGDIR=str(here)), 1)
     assert "Step 32 of 32" in output and "Training goes on" in output
+    assert "TensorBoardLogger failed (OSError" in output and "ValueError" not in output
 
 
 def test_wandb_is_a_flag_away(start, here):

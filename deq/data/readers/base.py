@@ -13,6 +13,9 @@ from tqdm import tqdm
 
 from deq.data.images import Preprocess, UnreadableImage, open_image, pixels
 
+IGNORE_INDEX = -100
+"""The label of padding, of unreadable images in validation, and of unlabelled pixels."""
+
 
 class Reader(Protocol):
     """Labelled images, in a fixed order. Any one can be read at any time."""

@@ -15,7 +15,7 @@ from deq.data.files import ending, require_folder
 from deq.data.readers.base import Subset
 from deq.data.readers.digits import digits
 from deq.data.readers.layout import TEST, TRAIN, VALIDATION, Layout, Source, read_source
-from deq.data.readers.listing import Listing, describe
+from deq.data.readers.listing import Listing, report
 from deq.data.readers.torchvision_sets import (
     TORCHVISION,
     holds_other_data,
@@ -38,13 +38,9 @@ class Found:
 
     def __str__(self) -> str:
         kinds = " and ".join(dict.fromkeys([self.train.kind, self.val.kind]))
-        some = ", ".join(self.class_names[:4]) + (", ..." if self.class_names[4:] else "")
-        lines = [f"Found {kinds}: {len(self.class_names):,} classes ({some})"]
-        for role, split in (("training", self.train), ("validation", self.val)):
-            lines.append(f"  {len(split.reader):,} {role} images: {split.source}")
-        if passed_over := self.train.passed_over + self.val.passed_over:
-            lines.append(f"  passed over: {describe(passed_over)}")
-        return "\n".join([*lines, *(f"  {note}" for note in self.notes)])
+        splits = [(len(split.reader), split.source) for split in (self.train, self.val)]
+        passed_over = self.train.passed_over + self.val.passed_over
+        return report(kinds, self.class_names, splits, passed_over, self.notes)
 
 
 def find_splits(data: DataConfig) -> Found:

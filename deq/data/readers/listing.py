@@ -63,6 +63,28 @@ def number_classes(labels: Sequence[str] | np.ndarray) -> tuple[np.ndarray, list
     return np.array([numbers[spelled[label]] for label in labels], dtype=np.int64), names
 
 
+def unnamed_classes(count: int) -> list[str]:
+    """The class names of a checkpoint that came without any."""
+    return [f"class_{label}" for label in range(count)]
+
+
+def report(
+    kind: str,
+    names: list[str],
+    splits: list[tuple[int, str]],
+    passed_over: Counter[str],
+    notes: list[str],
+) -> str:
+    """What a run says about its data. `splits` has each split's count of images and its source."""
+    some = ", ".join(names[:4]) + (", ..." if names[4:] else "")
+    lines = [f"Found {kind}: {len(names):,} classes ({some})"]
+    for role, (count, source) in zip(("training", "validation"), splits):
+        lines.append(f"  {count:,} {role} images: {source}")
+    if passed_over:
+        lines.append(f"  passed over: {describe(passed_over)}")
+    return "\n".join([*lines, *(f"  {note}" for note in notes)])
+
+
 def describe(counts: Counter[str]) -> str:
     """Counts by kind of file, the commonest first."""
     parts = [f"{count:,} {kind}" for kind, count in counts.most_common(8)]

@@ -30,6 +30,9 @@ class Task(nn.Module):
         (tensor(1.), 'min')
     """
 
+    metrics_in_training = True
+    """Whether each training batch gets the metrics too, as well as the loss."""
+
     def __init__(
         self,
         loss: Callable[[Any, Any], Tensor] | None = None,

@@ -10,7 +10,7 @@ from timm.data import Mixup
 from torch import Tensor, nn
 from torchmetrics import Metric
 
-from deq.data.dataset import IGNORE_INDEX
+from deq.data.readers.base import IGNORE_INDEX
 from deq.training.tasks.base import Task, label_weight
 
 

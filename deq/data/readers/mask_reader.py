@@ -1,0 +1,105 @@
+"""Images with a mask for each."""
+
+from __future__ import annotations
+
+import os
+import zlib
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
+
+import numpy as np
+from PIL import Image
+from tqdm import tqdm
+
+from deq.data.images import UnreadableImage, open_image, upright_size
+from deq.data.masks import MAX_LABEL, read_mask
+from deq.data.readers.base import IGNORE_INDEX
+from deq.data.readers.mask_layout import Pairs
+
+_NO_LABEL = -1
+
+
+@dataclass
+class LabelTable:
+    """The class number for each value that a mask can hold."""
+
+    numbers: np.ndarray
+
+    @classmethod
+    def of(cls, classes: dict[int, int], ignored: list[int]) -> LabelTable:
+        numbers = np.full(MAX_LABEL + 1, _NO_LABEL, dtype=np.int32)
+        numbers[list(classes)] = list(classes.values())
+        numbers[ignored] = IGNORE_INDEX
+        return cls(numbers)
+
+    def is_label(self, values: np.ndarray) -> np.ndarray:
+        return self.numbers[values] != _NO_LABEL
+
+
+class MaskReader:
+    """It reads every mask once at the start, so that a bad one doesn't end a run midway.
+
+    `table` is what is known of the labels beforehand. `label_by` must follow, with the final one.
+    """
+
+    def __init__(self, pairs: Pairs, table: LabelTable | None) -> None:
+        # An array, since each loading process would end up with its own copy of a list.
+        self._paths = np.array([[os.fsencode(path) for path in pair] for pair in pairs.files])
+        self._is_label = None if table is None else table.is_label
+        self._pixels = np.zeros(MAX_LABEL + 1, dtype=np.int64)
+        self.first_with: dict[int, str] = {}  # for each value, the first mask that holds it
+        self.sizes = np.zeros((len(self), 2), dtype=np.int64)
+        self.checksums = np.zeros(len(self), dtype=np.int64)
+        pool = ThreadPoolExecutor(min(os.cpu_count() or 1, 8))
+        try:
+            found = pool.map(self._survey, range(len(self)))
+            bar = tqdm(found, "Checking masks", len(self), leave=False, delay=2, disable=None)
+            for (_, path), (values, counts) in zip(pairs.files, bar):
+                self._pixels[values] += counts
+                self.first_with = dict.fromkeys(values.tolist(), path) | self.first_with
+        finally:
+            pool.shutdown(cancel_futures=True)
+
+    def _survey(self, index: int) -> tuple[np.ndarray, np.ndarray]:
+        image, path = self.paths(index)
+        mask = read_mask(path, self._is_label)
+        height, width = self.sizes[index] = mask.shape
+        # An image that can't be read is skipped later, like any other.
+        if (size := upright_size(image)) not in (None, (width, height)):
+            assert size is not None
+            raise ValueError(
+                f"the mask {path} is {width} × {height}, but its image is {size[0]} × {size[1]}"
+            )
+        self.checksums[index] = zlib.crc32(mask.astype("<u2", order="C").data)
+        counts = np.bincount(mask.ravel())
+        return np.flatnonzero(counts), counts[counts > 0]
+
+    def label_by(self, table: LabelTable, classes: int, advice: str) -> None:
+        """Fix what the values mean, and raise for one that means nothing."""
+        for value, path in sorted(self.first_with.items()):
+            if not table.is_label(np.array(value)):
+                raise ValueError(f"the mask {path} has the label {value}, but {advice}")
+        labelled = table.numbers >= 0
+        self._table = table
+        self.class_pixels = np.bincount(table.numbers[labelled], self._pixels[labelled], classes)
+
+    def __len__(self) -> int:
+        return len(self._paths)
+
+    def paths(self, index: int) -> tuple[str, str]:
+        image, mask = (os.fsdecode(bytes(path)) for path in self._paths[index])
+        return image, mask
+
+    def image(self, index: int) -> Image.Image:
+        return open_image(self.paths(index)[0])
+
+    def mask(self, index: int) -> np.ndarray:
+        """Class numbers as `(height, width)`, with `IGNORE_INDEX` for unlabelled pixels."""
+        path = self.paths(index)[1]
+        try:
+            values = read_mask(path, self._is_label)
+        except ValueError as error:
+            raise UnreadableImage(str(error)) from None
+        if values.shape != tuple(self.sizes[index]) or not self._table.is_label(values).all():
+            raise UnreadableImage(f"{path} (the mask has changed since the start)")
+        return self._table.numbers[values]
