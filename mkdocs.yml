@@ -1,23 +1,38 @@
 site_name: shine-deq
 theme: readthedocs
+extra_css: [style.css]
 nav:
   - index.md
-  - layer.md
-  - failures.md
-  - compiling.md
-  - methods.md
-  - short-training.md
-  - training.md
-  - configs.md
-  - data.md
-  - own-models.md
-  - clusters.md
-  - trained-models.md
-  - bilevel.md
-  - migrating.md
-  - benchmarks.md
-  - architecture.md
-  - api.md
+  - Learn:
+      - tutorial.md
+      - concepts.md
+      - cells.md
+  - The layer:
+      - layer.md
+      - methods.md
+      - short-training.md
+      - compiling.md
+      - sequences.md
+      - bilevel.md
+  - Training:
+      - training.md
+      - configs.md
+      - data.md
+      - segmentation.md
+      - own-models.md
+      - clusters.md
+      - trained-models.md
+  - Help:
+      - troubleshooting.md
+      - warnings.md
+      - failures.md
+      - migrating.md
+  - Reference:
+      - guarantees.md
+      - config-keys.md
+      - api.md
+      - benchmarks.md
+      - contributing.md
 plugins:
   - search
   - mkdocstrings:

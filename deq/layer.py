@@ -15,9 +15,9 @@ from torch.utils.hooks import RemovableHandle
 from deq._cell.equations import FixedPointProblem
 from deq._cell.opening import open_cell
 from deq._compat import may_break_graph, with_callers_compiler
+from deq._core.advice import advice, warn
 from deq._core.carry import carry_over
 from deq._core.checks import check_int, step_range
-from deq._core.host import warn
 from deq._core.state import detached, tree_map
 from deq._request import Request, check_pairing, solve
 from deq.backward.base import Backward
@@ -253,8 +253,11 @@ class DEQ(nn.Module):
         for place, (name, parameter) in enumerate(names.items()):
             if name in given and (place >= positional or parameter.kind is parameter.KEYWORD_ONLY):
                 warn(
-                    f"the cell has an argument {name!r}, but the layer takes that keyword for "
-                    "itself and doesn't pass it on; rename the cell's, or pass it by position"
+                    advice(
+                        f"the cell has an argument {name!r}, but the layer takes that keyword for "
+                        "itself and doesn't pass it on; rename the cell's, or pass it by position",
+                        "the-layer-took-a-keyword",
+                    )
                 )
 
     def _training_range(self) -> tuple[int, int] | None:

@@ -13,6 +13,7 @@ from torch.testing import assert_close
 import deq
 import deq.models
 import deq.training
+from deq.checkpoint.format import read_checkpoint
 from deq.cli.arguments import parse_arguments
 from deq.cli.main import COMMANDS, parser_for
 from deq.config.keys import KEYS
@@ -20,6 +21,7 @@ from deq.config.recipes import recipes
 from deq.config.schema import Config, flatten
 from deq.models import Preprocess, Trained, load_checkpoint
 from deq.training.folder import make_folder
+from tests.runs import make_scenes
 
 DATA = Path(__file__).parent / "data"
 
@@ -130,6 +132,26 @@ def test_a_run_of_format_1_resumes_from_its_config(tmp_path, capsys, words):
     assert main(["-c", str(DATA / "format1.yaml"), *run, *words]) == 0
     assert "at step 40 of 44" in capsys.readouterr().err
     assert torch.load(tmp_path / "old/last.ckpt")["training"]["progress"]["step"] == 44
+
+
+def test_format_1_is_migrated_with_nothing_lost():
+    old, new = torch.load(DATA / "format1.ckpt"), read_checkpoint(DATA / "format1.ckpt")
+    assert (old["version"], new["version"], new["config"]["data"]["labels"]) == (1, 2, "classes")
+    assert flatten(old["config"]).items() <= flatten(new["config"]).items()
+    assert old["training"]["progress"] == new["training"]["progress"]
+    assert_close([new[key] for key in ("state_dict", "ema")], [old["state_dict"], old["ema"]])
+    assert_close(new["training"]["optimizer"]["state"], old["training"]["optimizer"]["state"])
+
+
+def test_a_segmenter_of_format_2_gives_its_outputs_and_resumes(here, command):
+    expected = torch.load(DATA / "format2_expected.pt")
+    model = load_checkpoint(DATA / "format2.ckpt").model
+    with torch.no_grad():
+        assert_close(model(expected["images"]), expected["logits"], atol=1e-4, rtol=0)
+    make_scenes(here / "scenes")
+    (here / "runs/old").mkdir(parents=True)
+    (here / "runs/old/last.ckpt").write_bytes((DATA / "format2.ckpt").read_bytes())
+    assert "at step 6 of 8" in command("-c", DATA / "format2.yaml").err
 
 
 if __name__ == "__main__":

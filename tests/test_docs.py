@@ -1,11 +1,14 @@
 """The manual's code runs, and its commands and configs are valid."""
 
+import ast
 import re
+import runpy
 import shlex
 import shutil
 from pathlib import Path
 
 import pytest
+import torch
 from PIL import Image
 
 import deq
@@ -24,7 +27,9 @@ def blocks(page, language):
 
 def pages_with(language):
     pages = [page for page in PAGES if blocks(page, language)]
-    return pytest.mark.parametrize("page", pages, ids=lambda page: page.name)
+    slow = {"tutorial.md": pytest.mark.slow}  # It trains three models.
+    cases = [pytest.param(page, id=page.name, marks=slow.get(page.name, ())) for page in pages]
+    return pytest.mark.parametrize("page", cases)
 
 
 @pytest.fixture(autouse=True)
@@ -73,3 +78,35 @@ def test_the_reference_lists_every_public_name():
     modules = (deq, deq.bilevel, deq.models, deq.training)
     public = {f"{module.__name__}.{name}" for module in modules for name in module.__all__}
     assert public - listed == {"deq.bilevel"}
+
+
+def anchors(page):
+    headings = re.findall(r"^#+ (.*)", page.read_text(), re.MULTILINE)
+    return {re.sub(r"[^\w -]", "", heading).lower().replace(" ", "-") for heading in headings}
+
+
+def test_every_link_leads_somewhere():
+    for page in PAGES:
+        for target, anchor in re.findall(r"\]\(([\w./-]*)#?([\w-]*)\)", page.read_text()):
+            path = page.parent / target if target else page
+            assert path.exists(), f"{page.name} links to {target}"
+            assert not anchor or anchor in anchors(path), f"{page.name} links to {target}#{anchor}"
+
+
+def test_every_warning_has_its_entry_and_every_entry_a_warning():
+    named = set()
+    for file in set(ROOT.glob("deq/**/*.py")) - {ROOT / "deq/_core/advice.py"}:
+        for call in (n for n in ast.walk(ast.parse(file.read_text())) if isinstance(n, ast.Call)):
+            name = ast.unparse(call.func)
+            assert not name.endswith((".warn", ".warning")), f"{file} warns with no entry"
+            if name in ("advice", "log_warning"):
+                named.add(call.args[1].value)
+    sections = {"warnings", "from-a-solve", "from-training", "from-data"}
+    assert named == anchors(ROOT / "docs/warnings.md") - sections
+    with pytest.warns(RuntimeWarning, match=r"docs/warnings\.md#the-function-is-nan$"):
+        deq.fixed_point(lambda z: z / z.norm(), torch.zeros(1, 2))
+
+
+def test_the_page_of_config_keys_is_up_to_date():
+    script = runpy.run_path(str(ROOT / "scripts/config_keys.py"))
+    assert script["PAGE"].read_text() == script["render"](), "run scripts/config_keys.py"

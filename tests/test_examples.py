@@ -5,6 +5,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import torch
 from sklearn.datasets import dump_svmlight_file
 
 pytestmark = pytest.mark.slow
@@ -74,3 +75,27 @@ def test_fast_methods_have_a_burn_in_and_sobolev_has_none(run):
     assert min(peaks["descent, step 2/(ℓ+L)"], peaks["Chebyshev"]) > 1.3
     assert max(peaks["descent, step 1/L"], peaks["Sobolev"]) < 1.01
     assert errors["Sobolev"][-1] < errors["descent, step 1/L"][-1] / 100
+
+
+def test_parity_is_learned_on_short_strings_and_holds_on_long_ones(run):
+    found = run("parity")
+    assert found[256][0] >= 0.99 and Path("plots/parity.png").exists()
+    assert found[256][1].min() > found[16][1].max() and len(found[256][1].unique()) > 1
+
+
+@pytest.mark.parametrize("training", [False, True])
+def test_the_language_model_is_causal(run, training):
+    model = importlib.import_module("language_model").Model(20).train(training)
+    model.deq.train_steps = 2
+    first = torch.randint(20, (4, 30))
+    second = torch.cat([first[:, :15], torch.randint(20, (4, 15))], 1)
+    change = (model(first) - model(second)).abs().amax((0, 2))
+    assert change[:15].max() == 0 < change[15:].min()
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-16"])
+def test_the_language_model_learns_a_text(run, capsys, encoding):
+    Path("text.txt").write_text("Blå hav, ål.\r\n" * 300, encoding=encoding)
+    # Guessing among these 10 characters would take 3.3 bits.
+    assert run("language_model", file="text.txt", minutes=0.2) < 2
+    assert "å" in capsys.readouterr().out

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import warnings
 from collections import deque
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -124,8 +123,3 @@ def when_true(flags: Tensor, action: Callable[[], None], wait: bool) -> None:
             _pending.append(entry)
         elif entry[1]:
             entry[2]()
-
-
-def warn(message: str) -> None:
-    """Give a `RuntimeWarning`. Messages hold no figures, so that Python shows each one once."""
-    warnings.warn(message, RuntimeWarning, stacklevel=1)

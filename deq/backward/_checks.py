@@ -11,7 +11,8 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from deq._compat import assert_on_device
-from deq._core.host import any_of, can_peek, warn, when_true
+from deq._core.advice import advice, warn
+from deq._core.host import any_of, can_peek, when_true
 from deq._core.rows import common_magnitude, magnitude, norm
 from deq.backward.system import AdjointSystem
 from deq.solvers._outcome import COUPLED
@@ -19,19 +20,22 @@ from deq.solvers.base import Solver
 
 _AMPLE = 30
 """With this many steps, a linear solver is meant to converge."""
-_FAILED = (
+_FAILED = advice(
     "the implicit gradient did not converge, so it is wrong. Give Implicit a solver with more "
     "steps, such as GMRES(max_steps=500, memory=200). If that fails too, I − J may be singular, as "
     "when the solution isn't unique: remove that freedom, or use Unrolled(). A system that is not "
-    "symmetric needs GMRES rather than CG"
+    "symmetric needs GMRES rather than CG",
+    "the-gradient-did-not-converge",
 )
-_NO_MINIMUM = (
+_NO_MINIMUM = advice(
     "the implicit gradient did not converge, so it is wrong. The solution may not be a strict "
-    "minimum: add a penalty. Otherwise give Implicit a solver with more steps"
+    "minimum: add a penalty. Otherwise give Implicit a solver with more steps",
+    "the-gradient-did-not-converge",
 )
-_UNSOLVED = (
+_UNSOLVED = advice(
     "the inner problem is far from solved, so its implicit gradient is not that of the solution; "
-    "raise the solver's max_steps, or use Unrolled() for the gradient of the steps it took"
+    "raise the solver's max_steps, or use Unrolled() for the gradient of the steps it took",
+    "the-inner-problem-is-unsolved",
 )
 
 

@@ -53,7 +53,7 @@ def _classify(loaded: common.LoadedModel, paths: list[str], top: int) -> Iterato
         for index, marker in enumerate(batch.labels.tolist()):
             if marker == IGNORE_INDEX or math.isnan(probabilities[index][0]):
                 error = f"unreadable: {next(failures)}" if marker else "the output is not finite"
-                log.warning("%s", error)
+                log.error("%s", error)
                 yield {"classes": [], "probabilities": [], "residual": None, "error": error}
                 continue
             yield {

@@ -60,7 +60,7 @@ def predict_masks(
             row |= {kind: str(path) for kind, path in output.items()}
         except (UnreadableImage, FloatingPointError) as error:
             row["error"] = f"unreadable: {error}" if isinstance(error, OSError) else str(error)
-            log.warning("%s", row["error"])
+            log.error("%s", row["error"])
         rows.append(row)
     cells = (row.values() for row in rows)
     data = to_json(rows) if args.format == "json" else to_csv(list(rows[0]), cells)

@@ -39,12 +39,6 @@ Train a multiscale deep equilibrium model. With no arguments, a small one on dig
 _ALIASES = {"-c": "--config", "-h": "--help", "-s": "--solver", "-b": "--backward"}
 _ALIASES |= {f"--{name}": f"--run.{name}" for name in ("finetune", "wandb", "mlflow")}
 _WHEN_BARE = {"run.wandb": "true", "run.mlflow": "true"}
-_OWN_CLASSES = {
-    "model.class_path": "Train your own model instead, such as my_models.Net.",
-    "model.init_args": "Its keyword arguments.",
-    "task.class_path": "A deq.training.Task to use instead of classification.",
-    "task.init_args": "Its keyword arguments.",
-}
 
 
 @dataclass
@@ -93,7 +87,7 @@ def _help(values: dict[str, Any]) -> str:
         for key in ("solver", "backward")
     }
     lines = [_INTRODUCTION.format(recipes=names, seed=values["seed"], **top)]
-    texts = help_texts() | _OWN_CLASSES
+    texts = help_texts()
     for name, section in SECTIONS.items():
         title = "The loss and the metrics." if name == "task" else None
         lines.append(f"\n{title or (section.__doc__ or '').splitlines()[0]}")

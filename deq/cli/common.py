@@ -14,6 +14,7 @@ import torch
 from torch import Tensor
 from tqdm import tqdm
 
+from deq._core.advice import log_warning
 from deq._core.checks import check_int
 from deq.checkpoint.format import read_checkpoint
 from deq.checkpoint.loading import restore
@@ -88,9 +89,15 @@ class LoadedModel:
         # Classes are taken from the config that the user names, never from the checkpoint.
         model, self.own_task = _named_classes(args.config)
         if model and model != self.config.model:
-            log.warning("The run's model was %s, and --config names %s.", self.config.model, model)
+            log_warning(
+                f"The run's model was {self.config.model}, and --config names {model}",
+                "the-run-had-another-model-or-task",
+            )
         if (path := self.config.task.class_path) and not self.own_task.class_path:
-            log.warning("The run had the task %s. Without --config, it is not used.", path)
+            log_warning(
+                f"The run had the task {path}. Without --config, it is not used",
+                "the-run-had-another-model-or-task",
+            )
         own = build_own_model(model, self.checkpoint["config"]) if model else None
         self.model, self.transform, self.class_names = restore(
             self.checkpoint,

@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
-import logging
 from collections.abc import Sequence
 from functools import partial
 from pathlib import Path
 from typing import Any
 
+from deq._core.advice import log_warning
 from deq._request import check_pairing
 from deq.backward.base import Backward
 from deq.backward.phantom import Phantom
@@ -22,8 +22,6 @@ from deq.models.config import MDEQConfig
 from deq.options import parse
 from deq.solvers.base import Solver
 from deq.training import folder
-
-log = logging.getLogger(__name__)
 
 DEFAULT_RECIPE = "digits"
 _FROM_CHECKPOINT = ("data.image_size", "data.crop_ratio", "data.mean", "data.std", "deq.eval_steps")
@@ -71,7 +69,9 @@ class Settings:
             if (path := self.written.pop(key, None)) and not _same(
                 key, self.values.get(key), value
             ):
-                log.warning("%s in %s gives way to %s of %s.", key, path, value, cause)
+                log_warning(
+                    f"{key} in {path} gives way to {value} of {cause}", "a-setting-has-no-effect"
+                )
         self.update(values)
 
 
@@ -148,8 +148,9 @@ def _take_from_checkpoint(settings: Settings, flags: dict[str, Any], recipe: str
     for key in flags:
         settings.written.pop(key, None)
     if path_written := settings.written.pop("data.num_classes", None):
-        log.warning(
-            "data.num_classes in %s is not checked: the data gives the classes.", path_written
+        log_warning(
+            f"data.num_classes in {path_written} is not checked: the data gives the classes",
+            "a-setting-has-no-effect",
         )
     settings.values["data.num_classes"] = None
     settings.override(taken, "the run that resumes" if resumed else f"the weights in {path}")

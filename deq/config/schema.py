@@ -1,4 +1,7 @@
-"""Every setting of a training run. The docstrings here are the text of `--help`."""
+"""Every setting of a training run.
+
+The docstrings here are the text of `--help`. After changing one, run `scripts/config_keys.py`.
+"""
 
 from __future__ import annotations
 
@@ -16,12 +19,12 @@ from deq.models.config import MDEQConfig
 
 @dataclass
 class DEQConfig:
-    """The equilibrium: warm-up and stabilisers.
+    """How the equilibrium is trained: the warm-up, short training and the regularisers.
 
     Args:
         warmup_steps: Steps of unrolled training before the switch to the equilibrium.
-        warmup_share: The most of the run that the warm-up may take, so that it shrinks with the
-            data. Giving warmup_steps on the command line lifts this limit.
+        warmup_share: The largest share of the run that the warm-up may take, so that it shrinks
+            with the data. Giving warmup_steps on the command line lifts this limit.
         warmup_depth: Applications of the cell during the warm-up.
         backward_steps: The step budget of a bare `--backward Implicit`.
         eval_steps: The solver's budget in evaluation, if not the same as in training.
@@ -32,9 +35,10 @@ class DEQConfig:
         residual_weight: Weight of the loss on the residual.
         start_weight: Weight of the loss that trains model.learned_start.
         jacobian_weight: Weight of the Jacobian penalty in equilibrium training.
-        jacobian_frequency: Share of steps that pay that penalty.
+        jacobian_frequency: Share of the steps that add the Jacobian penalty.
         correction: Solver steps whose iterates also get the loss, such as [4, 8].
-        correction_decay: Weight of the latest of these; each earlier one has this factor more.
+        correction_decay: The weight of the latest of those iterates. Each earlier one weighs this
+            factor times the next.
         spectral_bound: After each step, bring the blocks' convolutions down to this norm.
         compile: Compile the cell, which takes a minute or more and speeds up every step.
     """
@@ -63,15 +67,15 @@ class DataConfig:
 
     Args:
         name: digits, folder, cifar10, cifar100, mnist or fashion_mnist.
-        root: A folder of class folders, tar shards, Parquet files or images with masks, which are
-            used whatever the name. Or an empty one, to download the named set to.
-        num_classes: If given, the data must have this many.
+        root: A folder of class folders, tar shards, Parquet files or images with masks. These are
+            used whatever data.name says. If the folder is empty, the named set is downloaded to it.
+        num_classes: If given, the data must have this many classes.
         image_size: Side of the square input. Default: the set's own, and 32 for folders. With
             masks it is the training crop, up to 256 by default, and may be [height, width].
         crop_ratio: Share of the shorter side that evaluation keeps. With masks, it keeps all.
-        mean: On a scale of 0 to 1: a number, or a list with one for each channel. A list of one
-            makes the images grey. Default: 0.5.
-        std: Likewise. Default: 0.25.
+        mean: Subtracted from the pixels, on a scale of 0 to 1. It is a number, or a list with one
+            for each channel. A list of one makes the images grey. Default: 0.5.
+        std: The pixels are then divided by this, in the same form as the mean. Default: 0.25.
         batch_size: Images in one optimiser step, over all devices.
         device_batch_size: The most images on a device at once; the rest are accumulated.
         augment: none, crop (a random shift), crop_flip or resized_crop (with a flip).
@@ -87,7 +91,7 @@ class DataConfig:
         val_share: Without a validation split, hold out this share of each class.
         split_seed: Chooses the images that are held out.
         image_column: In Parquet files, the images' column. Default: image or img.
-        label_column: Likewise. Default: label, labels or fine_label.
+        label_column: In Parquet files, the labels' column. Default: label, labels or fine_label.
         cache: A folder for the indexes of tar shards and a copy of the images in Parquet files.
             Default: ~/.cache/shine-deq.
         labels: classes to classify, masks to segment, or auto to go by the folders.
@@ -133,10 +137,10 @@ class OptimConfig:
         name: Any of timm's, such as adam, adamw, sgd (Nesterov), lamb or muon. Apex's are
             fusedadam, fusedadamw, fusedsgd and fusedlamb.
         lr: The peak learning rate.
-        min_lr: The final one.
-        lr_warmup_steps: Steps over which it first rises.
-        weight_decay: For all parameters.
-        momentum: For the optimisers that have one.
+        min_lr: The final learning rate.
+        lr_warmup_steps: Steps over which the learning rate first rises to its peak.
+        weight_decay: Weight decay, for all parameters.
+        momentum: The momentum, for optimisers that have one.
         label_smoothing: Share of each label spread over all classes.
         ema_decay: Keep and evaluate an average of the weights, with this decay.
         freeze_batchnorm: Keep BatchNorm in eval mode.
@@ -165,11 +169,11 @@ class TrainerConfig:
     """The loop and the hardware, in Lightning's terms.
 
     Args:
-        max_epochs: Length of the run and of its schedule.
-        max_steps: The same in optimiser steps; the shorter of the two counts.
+        max_epochs: The length of the run, and of its schedule, in epochs.
+        max_steps: That length in optimiser steps. The shorter of the two counts.
         accelerator: auto, cpu or cuda.
         devices: Devices on each node. Default: what the launcher started, or all GPUs.
-        num_nodes: Default: what the launcher started.
+        num_nodes: The number of machines. Default: what the launcher started.
         precision: auto (bf16-mixed where the hardware has it, 16-mixed on older GPUs),
             32-true, bf16-mixed or 16-mixed.
         sync_batchnorm: Compute BatchNorm's statistics over all GPUs.
@@ -177,12 +181,12 @@ class TrainerConfig:
         gradient_clip_val: The largest norm of the gradient.
         limit_train_batches: The most steps in an epoch.
         limit_val_batches: The most batches to validate on, for each device.
-        check_val_every_n_epoch: How often to validate. The last epoch always does.
+        check_val_every_n_epoch: Validate after this many epochs, and always after the last.
         log_every_n_steps: How often to log the means of the training figures.
         enable_progress_bar: Draw a bar on a terminal. Otherwise a line is printed now and then.
         deterministic: Use only deterministic kernels, for a resume that is exact on GPUs too.
         logger: Further Lightning loggers, each with a class_path and init_args.
-        callbacks: Further Lightning callbacks, likewise.
+        callbacks: Further Lightning callbacks, each with a class_path and init_args.
     """
 
     max_epochs: int = 10
@@ -219,7 +223,7 @@ class RunConfig:
             folder, or under SLURM one for the job.
         finetune: Start from this checkpoint's model and weights, with a new classifier if the
             classes differ.
-        checkpoint_minutes: Save this often, besides after each epoch.
+        checkpoint_minutes: Save a checkpoint this often, and also after each epoch.
         max_minutes: Save and stop after this long.
         max_bad_steps: Stop after this many non-finite steps in a row.
         wandb: Also log to this project on Weights & Biases.

@@ -29,6 +29,15 @@ _AUTOMATIC = ("trainer.devices", "trainer.num_nodes", "data.workers")
 _SWITCHES: dict[str, str | None] = dict.fromkeys(("true", "yes", "on"), "shine-deq")
 _SWITCHES |= dict.fromkeys(("false", "no", "off", "none"))
 _PRECISIONS = {"16": "16-mixed", "fp16": "16-mixed", "bf16": "bf16-mixed", "fp32": "32-true"}
+_HELP = {  # For the keys that are in no section's docstring.
+    "seed": "Seeds the weights, the order of the data, augmentation and dropout.",
+    "solver": "The solver, spelled as in Python, such as Anderson(memory=4).",
+    "backward": "The backward method, spelled as in Python, such as SHINE(refine=2).",
+    "model.class_path": "Train your own model instead, such as my_models.Net.",
+    "model.init_args": "The keyword arguments of model.class_path.",
+    "task.class_path": "A deq.training.Task with your own loss and metrics.",
+    "task.init_args": "The keyword arguments of task.class_path.",
+}
 
 
 @functools.cache
@@ -44,7 +53,7 @@ def _parser() -> jsonargparse.ArgumentParser:
 
 def help_texts() -> dict[str, str]:
     """What each key is for."""
-    return {action.dest: action.help or "" for action in _parser()._actions}
+    return {action.dest: action.help or "" for action in _parser()._actions} | _HELP
 
 
 def normalize(key: str, value: Any) -> Any:

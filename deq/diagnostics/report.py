@@ -161,13 +161,13 @@ class Diagnosis:
         """Save a figure of the residuals, each method's quality and cost, and any accuracies."""
         from matplotlib.figure import Figure  # `import deq` loads torch alone
 
-        panels = 4 if self.budgets else 3
-        figure = Figure(figsize=(4.3 * panels, 5.5), layout="constrained")
-        solvers, quality, cost, *rest = figure.subplots(1, panels)
-        for panel in rest:
+        figure = Figure(figsize=(9, 8), layout="constrained")
+        (solvers, panel), (quality, cost) = figure.subplots(2, 2)
+        panel.set_visible(bool(self.budgets))
+        if self.budgets:
             points = [(b.evaluations, 100 * b.accuracy) for b in self.budgets]
             panel.plot(*zip(*points), marker="o")
-            panel.set(xlabel="evaluations", ylabel="accuracy, %")
+            panel.set(xlabel="evaluations", ylabel="accuracy, %", title="How many steps are enough")
             for b in self.budgets:
                 if b.steps == self.recommended_budget:
                     panel.axvline(b.evaluations, color="grey", linestyle=":", label="recommended")
@@ -176,12 +176,14 @@ class Diagnosis:
             solvers.semilogy(evaluations, residuals, label=name)
         solvers.axvline(self.budget + 1, color="grey", linestyle=":", label="budget")
         solvers.set(xlabel="evaluations and products", ylabel="median relative residual")
+        solvers.set_title("How fast each solver converges")
         solvers.legend()
         for method, marker in zip(self.methods, cycle("osD^vPX")):
             quality.scatter(method.cosines, method.norm_ratios, marker=marker, label=method.name)
             cost.scatter(1e3 * median(method.seconds), fmean(method.cosines), marker=marker)
         quality.scatter([1], [1], marker="+", color="black", label="exact")
         quality.set(xlabel="cosine with the exact gradient, by batch", ylabel="norm ratio")
-        cost.set(xlabel="backward pass, ms", ylabel="mean cosine")
-        figure.legend(*quality.get_legend_handles_labels(), loc="outside lower center", ncols=3)
+        quality.set_title("How close each gradient is")
+        cost.set(xlabel="backward pass, ms", ylabel="mean cosine", title="What each gradient costs")
+        figure.legend(*quality.get_legend_handles_labels(), loc="outside lower center", ncols=2)
         figure.savefig(path, dpi=100)

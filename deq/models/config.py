@@ -23,8 +23,8 @@ class MDEQConfig:
         downsamples: How often the stem halves the image: 0 to 3.
         dropout: Share of channels to drop in each block, with one mask for a whole solve.
         block_affine: Whether the blocks' GroupNorms have a weight and bias.
-        fuse_affine: The same for the GroupNorms between scales.
-        post_affine: The same for the last GroupNorm of each scale.
+        fuse_affine: Whether the GroupNorms between scales have a weight and bias.
+        post_affine: Whether the last GroupNorm of each scale has a weight and bias.
         warm_start: Start the finest scale at the injection rather than at zero.
         channels_last: Keep the maps channels-last in memory. It changes the speed, and the results
             only by rounding. CUDA's GroupNorm copies such maps, so try both on a GPU.

@@ -13,7 +13,8 @@ from torch import Tensor
 from deq._cell.call import EagerCell
 from deq._cell.problem import CellProblem
 from deq._cell.subset import can_drop_rows, evaluate_rows, running_rows
-from deq._core.host import any_of, can_read, largest, warn, when_true
+from deq._core.advice import advice, warn
+from deq._core.host import any_of, can_read, largest, when_true
 from deq._core.problem import Point
 from deq._core.state import tensors
 from deq.solution import BackwardReport
@@ -24,14 +25,16 @@ from deq.solvers.base import Solver
 
 Compiler = Callable[[Callable[..., Any]], Callable[..., Any]]
 
-_NOT_DROPPABLE = (
+_NOT_DROPPABLE = advice(
     "with drop_converged=True, a sample's result changed with the rest of the batch, so the solve "
     "was made again in full. Either the samples depend on each other (pass batched=False), or an "
-    "input that they share has the batch's size on axis 0 (make it an attribute of the cell)"
+    "input that they share has the batch's size on axis 0 (make it an attribute of the cell)",
+    "samples-cannot-be-dropped",
 )
-_NO_STEP = (
+_NO_STEP = advice(
     "a sample began at its solution and took no step, so Unrolled gives it a gradient of zero; "
-    "use Implicit(), or Picard(tol=0)"
+    "use Implicit(), or Picard(tol=0)",
+    "a-sample-took-no-step",
 )
 
 

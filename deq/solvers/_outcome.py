@@ -10,7 +10,8 @@ from torch import Tensor
 
 from deq._cell.problem import CellProblem
 from deq._compat import assert_on_device, unwrap_all
-from deq._core.host import bounds, largest, surely, surely_not, warn, when_true
+from deq._core.advice import Advice, advice, warn
+from deq._core.host import bounds, largest, surely, surely_not, when_true
 from deq._core.rows import norm
 from deq._core.state import tensors
 from deq.solution import ConvergenceError, Status
@@ -22,26 +23,31 @@ _RUNAWAY = 30
 _FAIR_BUDGET = 20
 """After this many steps, a residual that hasn't even halved is a failure."""
 
-COUPLED = (
+COUPLED = advice(
     "the rows along axis 0 of the state depend on each other, so they are not independent "
-    "problems and the result is wrong; pass batched=False, or put the batch on axis 0"
+    "problems and the result is wrong; pass batched=False, or put the batch on axis 0",
+    "samples-depend-on-each-other",
 )
-_NOT_FINITE = (
+_NOT_FINITE = advice(
     "the function is NaN or infinite for finite inputs. Check its weights and what it closes "
-    "over. If it is undefined at the start, as z / z.norm() is at zero, pass another z0"
+    "over. If it is undefined at the start, as z / z.norm() is at zero, pass another z0",
+    "the-function-is-nan",
 )
-_DIVERGED = (
+_DIVERGED = advice(
     "the solve diverged: the state grew while the residual did not fall, so there may be no fixed "
-    "point. End the cell with a normalisation or a bounded activation, or shrink its weights"
+    "point. End the cell with a normalisation or a bounded activation, or shrink its weights",
+    "the-solve-diverged",
 )
-_NO_PROGRESS = (
+_NO_PROGRESS = advice(
     "the solve ended far from a solution. Try another start, Broyden(line_search=True) or more "
-    "steps; a cell may need smaller weights. If the solution is zero, give the solver an atol"
+    "steps; a cell may need smaller weights. If the solution is zero, give the solver an atol",
+    "far-from-a-solution",
 )
-_CHANGED = (
+_CHANGED = advice(
     "the function gave another result at the solution than it gave the solver. Either the rows "
     "along axis 0 depend on each other (pass batched=False), or it changes from call to call, as "
-    "with state of its own, a private random generator or a branch on torch.is_grad_enabled()"
+    "with state of its own, a private random generator or a branch on torch.is_grad_enabled()",
+    "the-function-changed",
 )
 
 
@@ -54,7 +60,7 @@ class Outcome(NamedTuple):
     steps: Tensor
     trace: Tensor
     """`(rows, steps + 1)`."""
-    failures: dict[str, Tensor]
+    failures: dict[Advice, Tensor]
     """For each warning, the rows that call for it."""
     iterates: dict[int, Tensor]
 
@@ -77,7 +83,7 @@ def judge(run: Run, solver: Solver, problem: CellProblem, coupled: Tensor | None
             index = torch.arange(len(run.residuals), device=steps.device)
             trace = trace.gather(0, torch.minimum(index[:, None], steps))
     status = (~converged).long()  # CONVERGED or MAX_STEPS
-    failures: dict[str, Tensor] = {}
+    failures: dict[Advice, Tensor] = {}
 
     def mark(rows: Tensor | None, reason: Status, warning: str | None = None) -> None:
         nonlocal status, converged
@@ -152,7 +158,7 @@ def report_failures(outcome: Outcome, problem: CellProblem, wait: bool) -> None:
     when_true(torch.stack(list(failures.values())), _explainer(failures, inputs), wait)
 
 
-def _explainer(failures: dict[str, Tensor], inputs: list[Tensor]) -> Callable[[], None]:
+def _explainer(failures: dict[Advice, Tensor], inputs: list[Tensor]) -> Callable[[], None]:
     def explain() -> None:
         # A NaN input is the caller's, and its NaN result says enough. Masks hold −inf by design.
         dense = [x for x in inputs if x.is_floating_point() and x.layout == torch.strided]

@@ -21,7 +21,8 @@ from deq._cell.call import EagerCell
 from deq._cell.modes import full_precision, own_graph
 from deq._cell.problem import CellProblem
 from deq._cell.snapshot import Snapshot
-from deq._core.host import any_of, can_peek, warn, when_true
+from deq._core.advice import advice, warn
+from deq._core.host import any_of, can_peek, when_true
 from deq._core.problem import Point, Problem
 from deq._core.rows import norm
 from deq.solvers.base import Solver
@@ -29,10 +30,14 @@ from deq.solvers.base import Solver
 _FEW_EVALUATIONS = 12
 """A repair that takes no more than this is not worth a warning."""
 _ADVICE = "Take fewer steps, or lower beta"
-_DRIFTED = f"the reversible solver's rebuilt iterates drifted, so the gradient is wrong. {_ADVICE}"
-_REPLAYED = (
+_DRIFTED = advice(
+    f"the reversible solver's rebuilt iterates drifted, so the gradient is wrong. {_ADVICE}",
+    "the-iterates-drifted",
+)
+_REPLAYED = advice(
     "the reversible solver's rebuilt iterates drifted, and were computed again from the start. "
-    f"The gradient is right, but slow. {_ADVICE}"
+    f"The gradient is right, but slow. {_ADVICE}",
+    "the-iterates-drifted",
 )
 
 

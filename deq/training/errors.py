@@ -2,11 +2,10 @@
 
 from __future__ import annotations
 
-import logging
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 
-log = logging.getLogger(__name__)
+from deq._core.advice import log_warning
 
 
 class RunError(Exception):
@@ -35,7 +34,10 @@ def record_unreadable(known: list[str], found: Iterable[str], limit: int) -> Non
     for name in found:
         if name not in known:
             known.append(name)
-            log.warning("Skipping unreadable image %d (limit %d): %s", len(known), limit, name)
+            log_warning(
+                f"Skipping unreadable image {len(known)} (limit {limit}): {name}",
+                "an-image-is-unreadable",
+            )
             if len(known) > limit:
                 raise RunError(
                     f"more than {limit} images are unreadable, the latest {name}; "

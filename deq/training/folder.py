@@ -5,7 +5,6 @@ from __future__ import annotations
 import glob
 import hashlib
 import itertools
-import logging
 import os
 import time
 from contextlib import suppress
@@ -14,12 +13,11 @@ from typing import Any
 
 from filelock import FileLock, Timeout
 
+from deq._core.advice import log_warning
 from deq.checkpoint.files import DamagedFile
 from deq.checkpoint.format import read_checkpoint
 from deq.config.schema import Config, flatten
 from deq.options import parse, short_repr
-
-log = logging.getLogger(__name__)
 
 LAST, PREVIOUS, BEST = "last.ckpt", "previous.ckpt", "best.ckpt"
 # What may differ when a run resumes: where and how it runs, not what it learns.
@@ -76,7 +74,10 @@ def lock_folder(folder: Path) -> FileLock:
     except Timeout:
         raise ValueError(f"another process is running {folder}; choose another run.name") from None
     except (OSError, NotImplementedError):  # some cluster file systems have no locks
-        log.warning("%s cannot be locked: take care not to run it twice at once.", folder)
+        log_warning(
+            f"{folder} cannot be locked: take care not to run it twice at once",
+            "the-folder-cannot-be-locked",
+        )
     return lock
 
 
@@ -92,7 +93,9 @@ def latest_checkpoint(folder: Path) -> Path | None:
             damaged.append(path)
             continue
         for other in damaged:
-            log.warning("%s is damaged; resuming from %s instead.", other, path.name)
+            log_warning(
+                f"{other} is damaged; resuming from {path.name} instead", "a-checkpoint-is-damaged"
+            )
             other.replace(other.with_suffix(f".damaged-{time.time_ns()}"))
         return path
     if damaged:

@@ -5,7 +5,6 @@ from __future__ import annotations
 import csv
 import importlib.util
 import io
-import logging
 import os
 import threading
 import uuid
@@ -17,11 +16,10 @@ from typing import Any
 
 from pytorch_lightning.loggers import Logger, MLFlowLogger, TensorBoardLogger, WandbLogger
 
+from deq._core.advice import log_warning
 from deq.checkpoint.files import write_atomically
 from deq.config.components import instantiate
 from deq.config.schema import Config
-
-log = logging.getLogger(__name__)
 
 _FIGURES = ("loss", "top1", "top5", "residual", "steps")
 _COLUMNS = (
@@ -120,7 +118,9 @@ def _report(name: str, error: BaseException) -> None:
     if isinstance(error.__cause__, OSError):
         error = error.__cause__
     cause = " ".join(f"{type(error).__name__}: {error}".split())[:300]
-    log.warning("%s failed (%s), so its log will have gaps. Training goes on.", name, cause)
+    log_warning(
+        f"{name} failed ({cause}), so its log will have gaps. Training goes on", "a-write-failed"
+    )
 
 
 @contextmanager

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 import sys
-import warnings
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from typing import Any
@@ -17,6 +16,7 @@ from torch import Tensor, nn
 from torch.optim import Optimizer
 from torch.optim.lr_scheduler import LRScheduler, ReduceLROnPlateau
 
+from deq._core.advice import advice, warn
 from deq._core.checks import check_int, check_number, step_range
 from deq._core.state import detached, tensors
 from deq.layer import DEQ
@@ -218,9 +218,12 @@ class DEQModule(pl.LightningModule):
 
     def _penalty(self, layer: DEQ, solution: Solution, outer_loss: Callable[[Any], Tensor]) -> Any:
         if self._has_penalty and not any(part.requires_grad for part in tensors(solution.value)):
-            _warn(
-                "a solve ran without gradients, as under reentrant checkpointing, so its "
-                "regularisers have no effect; pass use_reentrant=False"
+            warn(
+                advice(
+                    "a solve ran without gradients, as under reentrant checkpointing, so its "
+                    "regularisers have no effect; pass use_reentrant=False",
+                    "regularisers-have-no-effect",
+                )
             )
         args, keywords = solution._for_losses.inputs
         cell = partial(layer.cell, **keywords) if keywords else layer.cell
@@ -239,7 +242,12 @@ class DEQModule(pl.LightningModule):
 
     def backward(self, loss: Tensor, *args: Any, **kwargs: Any) -> None:
         if self._has_penalty and not self._regularized:
-            _warn("your training_step replaces DEQModule's, so the regularisers are not added")
+            warn(
+                advice(
+                    "your training_step replaces DEQModule's, so the regularisers are not added",
+                    "regularisers-have-no-effect",
+                )
+            )
         try:
             super().backward(loss, *args, **kwargs)
         finally:
@@ -305,15 +313,14 @@ class DEQModule(pl.LightningModule):
             return
         self._set_phase(self.model, 0 if saved["warming_up"] else self.warmup_steps)
         if type(self.task) is ClassificationTask and saved["task"] != "ClassificationTask":
-            _warn(
-                f"the checkpoint was trained with a {saved['task']}, but this module classifies; "
-                "pass task= too, unless you only want the model"
+            warn(
+                advice(
+                    f"the checkpoint was trained with a {saved['task']}, but this module "
+                    "classifies; pass task= too, unless you only want the model",
+                    "the-run-had-another-model-or-task",
+                )
             )
 
 
 def _is_code(value: Any) -> bool:
     return callable(value) and not isinstance(value, BudgetSchedule | JacobianRegularizer)
-
-
-def _warn(message: str) -> None:
-    warnings.warn(message, RuntimeWarning, stacklevel=2)

@@ -16,6 +16,7 @@ import pytorch_lightning as pl
 import torch
 from pytorch_lightning.callbacks import EarlyStopping
 
+from deq._core.advice import log_warning
 from deq.checkpoint.format import serialize
 from deq.checkpoint.loading import check_weights
 from deq.training import loop
@@ -84,7 +85,10 @@ def is_plain(value: Any) -> bool:
 
 def _plain_state(callback: pl.Callback) -> dict[str, Any]:
     if (state := callback.state_dict()) and not is_plain(state):
-        log.warning("The state of %s is not plain data, so it is not saved.", callback.state_key)
+        log_warning(
+            f"The state of {callback.state_key} is not plain data, so it is not saved",
+            "a-callback-is-not-saved",
+        )
         return {}
     return state
 
@@ -103,7 +107,7 @@ def resume(trainer: pl.Trainer, checkpoint: dict[str, Any], folder: Path) -> Non
             raise ValueError(
                 f"{change}, which would end it; resume it on as many devices as before"
             )
-        log.warning("%s: the data order and the schedule change.", change)
+        log_warning(f"{change}: the data order and the schedule change", "the-batch-changed")
     check_weights(module.model.state_dict(), checkpoint["state_dict"])
     module.model.load_state_dict(checkpoint["state_dict"])
     module.task.load_state_dict(training["task"])

@@ -2,16 +2,14 @@
 
 from __future__ import annotations
 
-import logging
 from collections import Counter
 from collections.abc import Iterable
 from pathlib import Path
 
+from deq._core.advice import log_warning
 from deq.data.files import ending, entries, is_image, walk
 from deq.data.readers.base import FileReader
 from deq.data.readers.listing import Listing, describe, number_classes
-
-log = logging.getLogger(__name__)
 
 
 def list_images(folder: str | Path, passed_over: Counter[str]) -> Iterable[str]:
@@ -54,9 +52,12 @@ def read_class_folders(folder: Path) -> Listing:
             "uncompressed .tar shards or .parquet files"
         )
     if loose:
-        log.warning("%s holds %d images outside any class folder; they are left out", folder, loose)
+        log_warning(
+            f"{folder} holds {loose} images outside any class folder; they are left out",
+            "images-are-left-out",
+        )
     for path in empty:
-        log.warning("%s holds no images, so it is left out", path)
+        log_warning(f"{path} holds no images, so it is left out", "images-are-left-out")
     numbers, names = number_classes(list(found))
     classes = sorted(zip(numbers.tolist(), found.values()))
     paths = [path for _, files in classes for path in files]

@@ -2,19 +2,17 @@
 
 from __future__ import annotations
 
-import logging
 import os
 import re
 from collections import Counter
 from pathlib import Path
 
+from deq._core.advice import log_warning
 from deq.config.yaml_files import read_text
 from deq.data.files import check_link, entries, is_image
 from deq.data.readers.base import FileReader
 from deq.data.readers.folder import list_images
 from deq.data.readers.listing import Listing, number_classes
-
-log = logging.getLogger(__name__)
 
 
 def find_label_file(folder: Path) -> Path | None:
@@ -45,7 +43,10 @@ def read_label_file(folder: Path, table: Path) -> Listing:
             f"{unlabelled[0]}"
         )
     if absent := sorted(set(classes) - set(stems)):
-        log.warning("%d images of %s are missing, such as %s", len(absent), table, absent[0])
+        log_warning(
+            f"{len(absent)} images of {table} are missing, such as {absent[0]}",
+            "images-are-left-out",
+        )
     labels, names = number_classes([classes[stem] for stem in stems])
     kind = f"images labelled by {table.name}"
     return Listing(FileReader(paths, labels.tolist()), names, kind, str(folder), passed_over)

@@ -19,6 +19,7 @@ from time import monotonic
 import numpy as np
 from PIL import Image
 
+from deq._core.advice import log_warning
 from deq.config.yaml_files import read_text
 from deq.data.images import UnreadableImage, open_image
 from deq.data.readers.listing import Listing, number_classes
@@ -94,7 +95,10 @@ def read_shards(
 ) -> Listing:
     """`open_shard` gives the file that holds a shard's images, and their places in it."""
     if len(names_found := sorted({series(shard) for shard in shards})) > 1:
-        log.warning("Shards of several names are read as one split: %s", ", ".join(names_found[:8]))
+        log_warning(
+            f"Shards of several names are read as one split: {', '.join(names_found[:8])}",
+            "shards-are-mixed-or-missing",
+        )
     _warn_of_gaps(shards)
     opened, said = {}, monotonic()
     # In a random order, so that the ranks of a job share the work through the cache.
@@ -142,4 +146,7 @@ def _warn_of_gaps(shards: list[Path]) -> None:
         listed = re.findall(rf'"{re.escape(prefix)}\d+\.tar"', info.read_text(errors="replace"))
         expected = max(expected, len(set(listed)))
     if expected > len(shards):
-        log.warning("Only %d of %d shards like %s are there.", len(shards), expected, shards[0])
+        log_warning(
+            f"Only {len(shards)} of {expected} shards like {shards[0]} are there",
+            "shards-are-mixed-or-missing",
+        )

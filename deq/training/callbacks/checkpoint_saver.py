@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import logging
 import math
 import tempfile
 from collections.abc import Callable
@@ -13,6 +12,7 @@ from typing import Any
 import pytorch_lightning as pl
 from pytorch_lightning.callbacks import Checkpoint
 
+from deq._core.advice import log_warning
 from deq.checkpoint.files import write_atomically
 from deq.training.collectives import all_reduce_sum
 from deq.training.errors import RunError, RunInterrupted
@@ -20,8 +20,6 @@ from deq.training.evaluation import rounded
 from deq.training.folder import BEST, LAST, PREVIOUS
 from deq.training.loop import ends_step
 from deq.training.signals import SIGNALS, StopRequest
-
-log = logging.getLogger(__name__)
 
 
 class CheckpointSaver(Checkpoint):
@@ -128,7 +126,7 @@ class CheckpointSaver(Checkpoint):
         if failure and required:
             raise RunError(failure)
         if failure:
-            log.warning("%s. Training goes on.", failure)
+            log_warning(f"{failure}. Training goes on", "a-write-failed")
         return not failure
 
     def _write(self, trainer: pl.Trainer, name: str, required: bool) -> str | None:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import logging
 from typing import Any
 
 import pytorch_lightning as pl
@@ -10,10 +9,9 @@ import torch
 from torch import Tensor
 
 from deq._compat import copy_all
+from deq._core.advice import log_warning
 from deq.training.collectives import all_reduce_sum
 from deq.training.errors import RunError
-
-log = logging.getLogger(__name__)
 
 
 class NonFiniteGuard(pl.Callback):
@@ -77,7 +75,10 @@ class NonFiniteGuard(pl.Callback):
         # Overflow under a high loss scale is how the scaler finds its level.
         if bad_losses or scaler is None or scaler.get_scale() <= 1:
             self.bad_steps += 1
-            log.warning("Step %d is not finite, and was skipped.", trainer.global_step + 1)
+            log_warning(
+                f"Step {trainer.global_step + 1} is not finite, and was skipped",
+                "a-step-is-not-finite",
+            )
         if self.bad_steps >= self.max_bad_steps:
             raise RunError(
                 f"{self.bad_steps} steps in a row were not finite. Checkpoints from before "

@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-import logging
 from pathlib import Path
 from typing import Any
 
 import pytorch_lightning as pl
 from pytorch_lightning.loggers import Logger
 
+from deq._core.advice import log_warning
 from deq.checkpoint.files import write_atomically
 from deq.checkpoint.format import read_checkpoint
 from deq.config.schema import Config
@@ -17,8 +17,6 @@ from deq.training import loop, run_state
 from deq.training.errors import RunError, user_errors
 from deq.training.finetune import start_from
 from deq.training.loggers import run_loggers
-
-log = logging.getLogger(__name__)
 
 
 class RunFolder(pl.Callback):
@@ -66,7 +64,7 @@ class RunFolder(pl.Callback):
             failure = f"Could not write {folder / 'config.yaml'} ({error.strerror})"
             if required:
                 raise RunError(failure) from None
-            log.warning("%s. Training goes on.", failure)
+            log_warning(f"{failure}. Training goes on", "a-write-failed")
 
     def teardown(self, trainer: pl.Trainer, module: Any, stage: str) -> None:
         if self._lock is not None:

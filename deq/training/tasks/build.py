@@ -3,20 +3,18 @@
 from __future__ import annotations
 
 import inspect
-import logging
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from deq._core.advice import log_warning
 from deq.config.components import instantiate
 from deq.config.schema import Config
 from deq.data.readers.base import IGNORE_INDEX
 from deq.training.tasks.base import Task
 from deq.training.tasks.classification import ClassificationTask
 from deq.training.tasks.segmentation import SegmentationTask
-
-log = logging.getLogger(__name__)
 
 
 def build_task(config: Config, class_counts: Tensor | None = None) -> Task:
@@ -39,8 +37,9 @@ def build_task(config: Config, class_counts: Tensor | None = None) -> Task:
         config.task, "task", Task, "deq.training", num_classes=data.num_classes, **given
     )
     for name in given.keys() - set(inspect.signature(type(task)).parameters):
-        log.warning(
-            "%s has no argument %s, so that setting has no effect.", type(task).__name__, name
+        log_warning(
+            f"{type(task).__name__} has no argument {name}, so that setting has no effect",
+            "a-setting-has-no-effect",
         )
     return task
 

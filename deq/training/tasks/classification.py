@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from typing import Any
 
 import torch
@@ -10,6 +9,7 @@ from timm.data import Mixup
 from torch import Tensor, nn
 from torchmetrics import Metric
 
+from deq._core.advice import advice, warn
 from deq.data.readers.base import IGNORE_INDEX
 from deq.training.tasks.base import Task, label_weight
 
@@ -85,7 +85,7 @@ class ClassificationTask(Task):
             )
         if self.num_classes not in (None, output.shape[1]):
             counts = f"the model gives {output.shape[1]} logits for {self.num_classes} classes"
-            warnings.warn(counts, RuntimeWarning, stacklevel=1)
+            warn(advice(counts, "logits-and-classes-differ"))
         logits = output.to(torch.promote_types(output.dtype, torch.float32))
         smoothing = self.label_smoothing if self.training else 0.0
         return nn.functional.cross_entropy(logits, target, label_smoothing=smoothing)
