@@ -171,7 +171,8 @@ def outside_transforms() -> Iterator[Callable[[], AbstractContextManager[None]]]
         with ExitStack() as stack:
             for kind, layer in zip(kinds, layers):
                 if kind == "Grad":
-                    # The original would keep plain autograd off if it began under no_grad.
+                    # A transform that began under no_grad would keep ordinary autograd off too, so
+                    # it is replaced.
                     _functorch._grad_increment_nesting()
                     stack.callback(_functorch._grad_decrement_nesting)
                 else:
@@ -259,7 +260,7 @@ def with_callers_compiler(function: Callable[..., Any], *args: Any) -> Any:
         eval_frame.set_eval_frame(callback)
 
 
-# Only this frame is passed over, so that it can still see the caller's compiler.
+# The compiler skips this frame but stays active, so that its settings can be read here.
 eval_frame.set_code_exec_strategy(
     with_callers_compiler.__code__,
     eval_frame._FrameExecStrategy(eval_frame._FrameAction.SKIP, eval_frame._FrameAction.DEFAULT),

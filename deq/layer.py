@@ -43,7 +43,8 @@ class DEQ(nn.Module):
         batched: Whether axis 0 of the state indexes independent problems.
         strict: Raise `ConvergenceError` unless every sample converges. It doesn't apply to a
             solve that `train_steps` cuts short.
-        outer_loss: For a solver with `opa_every`, unless it is given with each call.
+        outer_loss: The loss as a function of the state. A solver with `opa_every` needs it, here
+            or with each call.
         eval_steps: The step budget in eval mode. Default: the solver's.
         jitter: In training mode, move the budget by a random number of steps, up to this many
             either way, so that the model can't come to rely on one depth.
@@ -277,7 +278,7 @@ class DEQ(nn.Module):
             low, high = bounds
             steps = low if low == high else int(torch.randint(low, high + 1, (), device="cpu"))
             if isinstance(self.backward, Phantom):
-                # Without gradients it takes no steps of its own, so the solver takes them.
+                # Without gradients, Phantom takes no steps of its own, so the solver takes them.
                 steps += 0 if torch.is_grad_enabled() else self.backward.steps
             elif not low:
                 raise ValueError(

@@ -40,7 +40,7 @@ def fixed_point(
         backward: How to differentiate it. Default: `Implicit()`.
         batched: Whether axis 0 of every tensor in the state indexes independent problems.
         outer_loss: `outer_loss(z) -> scalar`, for a solver with `opa_every`. It may be left out
-            while gradients are off; the OPA updates are then skipped.
+            while gradients are off, and the solver then skips the updates that need it.
         strict: Raise `ConvergenceError` unless every sample converges, in the backward pass too.
         iterates: Steps whose iterates to return in `Solution.iterates`, each with the
             Jacobian-free gradient, for `correction_loss`.

@@ -2,14 +2,15 @@
 solver: Anderson(max_steps=16, tol=5e-3)
 backward: Phantom(steps=2, damping=1.0)
 model:
-  channels: [32, 48, 64, 96]
+  channels: [48, 48, 64, 64]
   expansion: 1
   head_channels: []
   groups: 4
   downsamples: 2
   stem_channels: 16
+  stem_pool: true
   mask_channels: 64
-  mask_upscale: 2
+  mask_upscale: 4
 deq: {train_steps: [0, 1], budget_schedule: [[0.85, 0, 3]], residual_weight: 0.1}
 data:
   name: folder

@@ -83,7 +83,7 @@ class Cell:
         """Make the next call one whose effect on running statistics may be kept."""
 
     def commit_statistics(self) -> None:
-        """Keep that effect."""
+        """Keep the change that the latest call made to the running statistics."""
 
 
 class EagerCell(Cell):
@@ -129,7 +129,7 @@ class EagerCell(Cell):
         elif _compat.is_compiled(self.f):
             self.modules.compiled = True
         for given in (self.f, *self.args, *self.keywords.values()):
-            # Calling forward directly runs no hook, so watching would miss the module.
+            # A direct call of `forward` runs no hooks, so discovery would miss the module.
             owner = given.__self__ if isinstance(given, MethodType) else None
             if isinstance(owner, nn.Module) and given == owner.forward:
                 self.modules.add(owner)
@@ -155,7 +155,7 @@ class EagerCell(Cell):
         return result
 
     def begin_call(self) -> None:
-        """What must precede each call, and can't be compiled."""
+        """Prepare for one call. This part can't be compiled, so it stays outside the step."""
         self.calls += 1
         if self.random is not None:
             self.random.rewind()
@@ -170,7 +170,8 @@ class EagerCell(Cell):
     def _first_call(self, z: Any) -> Any:
         grad, state, inputs = torch.is_grad_enabled(), tensors(z), tensors(self.args)
         before, collectives = versions(state + inputs), _compat.collective_counts()
-        # With gradients on, so that what a module computes now and keeps still gets its own.
+        # Gradients are on in the first call. A module may cache what it computes now, and that
+        # value must still get its gradient.
         with (
             torch.set_grad_enabled(self._grad or grad),
             (grad and self.copies) or nullcontext(),

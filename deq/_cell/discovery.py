@@ -28,7 +28,8 @@ _watchers = _Watchers()
 
 
 def announce(module: nn.Module, running: bool = False) -> None:
-    """Tell this thread's watchers of `module`. Outer solves hear first, as they let go last."""
+    """Tell this thread's watchers of `module`. Outer solves come first, because they end last and
+    so must be the ones to restore it."""
     for watcher in tuple(_watchers.stack):
         watcher(module, running)
 

@@ -85,7 +85,8 @@ class RootProblem(_RelativeToStart):
 
     def start(self) -> Point:
         point = super().start()
-        if self.cell.has_statistics:  # they now come from the probe for the sign
+        if self.cell.has_statistics:
+            # The probe for the sign has overwritten the statistics of the kept evaluation.
             self.kept = None
         return point
 
@@ -123,7 +124,7 @@ class MinimumProblem(_RelativeToStart):
                     self.layout, self.samples = Layout(z0, batched=True), batch
 
     def point_at(self, z: Tensor) -> Point:
-        if _compat.in_transform():  # a leaf for torch.autograd would lose what it tracks
+        if _compat.in_transform():  # Detaching `z` would hide it from the `torch.func` transform.
             objective, product = torch.func.vjp(self._objective, z)  # type: ignore[misc]
             (r,) = product(-torch.ones_like(objective))
         else:

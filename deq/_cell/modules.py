@@ -20,7 +20,8 @@ _LOCKS: WeakKeyDictionary[nn.Module, Any] = WeakKeyDictionary()
 
 
 class HeldModules:
-    """The modules found so far. Each gets the treatment that its kind needs, and most need none."""
+    """The modules found so far. Only those with statistics, computed weights or collectives are
+    altered."""
 
     def __init__(self, name: str) -> None:
         self.name = name

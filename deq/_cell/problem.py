@@ -56,7 +56,8 @@ class CellProblem(Problem):
         """If set, it evaluates only the rows that are still running."""
         self._tried: Tensor | None = None
         self.builds_graph = torch.is_grad_enabled()
-        self._mark: list[Any] = []  # unique to this problem; an older compiler can't trace object()
+        # This marks the problem's own leaves. It is a list, since torch 2.9 can't trace object().
+        self._mark: list[Any] = []
 
     @property
     def _groups(self) -> list[Any]:  # type: ignore[override]
@@ -94,7 +95,8 @@ class CellProblem(Problem):
     def _in_full(self, z: Tensor) -> Point:
         self.cell.reset_statistics()
         if self.cell.autocast is not None and not torch.compiler.is_compiling():
-            torch.clear_autocast_cache()  # what was cast without gradients would stay without
+            # Autocast would reuse weights that it cast with gradients off.
+            torch.clear_autocast_cache()
         return self.point_at(z)
 
     def _doubts(self, before: Point, point: Point, tol: float, atol: float) -> Tensor | None:
@@ -105,7 +107,8 @@ class CellProblem(Problem):
         z, r = point.z.detach(), point.r.detach()
         step, size = norm(z - before.z.detach()), norm(z).clamp(min=1)
         near = point.norm * step < tol**0.5 * size * norm(r - before.r.detach())
-        # A solver that no longer moves may stop, and `unconfirmed` measures the slope for it.
+        # If the solver has stopped moving there is no slope to check, so `unconfirmed` measures one
+        # later.
         resting = ((z if self._tried is None else self._tried) == before.z).all(dim=1)
         return ~(self.is_small(point, tol, atol) | resting | (near & (step <= 0.1 * size)))
 
@@ -128,7 +131,8 @@ class CellProblem(Problem):
         """The first point. A batch that BatchNorm ties together becomes one problem."""
         if self.cell.couples_samples:
             self.merge()
-        # The start may be the solution. A shortcut in the first call spoils only the Jacobian.
+        # The start may be the solution already. A first call that takes a shortcut gives the right
+        # value but the wrong Jacobian.
         self._expect_last(not self.cell.first or self.prepare is Tensor.detach)
         z = self.layout.flatten(self.z0)
         point = self.evaluate(z if torch.is_grad_enabled() else z.detach())
@@ -191,7 +195,7 @@ class CellProblem(Problem):
         if not _compat.in_transform():
             return self.linearize_by_autograd(z)
 
-        # A leaf for torch.autograd would lose what the transform tracks.
+        # Detaching `z` would hide it from the `torch.func` transform.
         def residual(z: Tensor) -> tuple[Tensor, tuple[Tensor, Tensor]]:
             point = self.point_at(z)
             return point.r, (point.norm, point.scale)

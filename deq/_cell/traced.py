@@ -61,7 +61,7 @@ def _draws_inseparably(name: str, args: Any, kwargs: Any) -> bool:
 
 
 class _Steady(TorchFunctionMode):
-    """Acts on one call of the cell."""
+    """Intercepts the random draws and the updates of statistics in one call of the cell."""
 
     def __init__(self, cell: TracedCell) -> None:
         super().__init__()

@@ -32,7 +32,8 @@ def _no_hook(*_: Any) -> None:
 
 
 def _outside_checkpoint() -> AbstractContextManager[Any]:
-    """A checkpoint within the cell won't compute a held weight again, so it mustn't see it made."""
+    """Hide a weight's computation from a checkpoint inside the cell. The recomputation would skip
+    it, and the two passes must match."""
     return own_graph() if is_checkpointing() else nullcontext()
 
 
@@ -42,7 +43,7 @@ def _compute(function: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
 
 
 def computes_weight(module: nn.Module) -> bool:
-    """Whether `module` computes a weight at each call, or another solve has stopped it from it."""
+    """Whether `module` normally computes its weight in each call, even if a solve holds it now."""
     hooks = forward_pre_hooks(module).values()
     hooked = any(hook is _no_hook or isinstance(hook, WeightNorm | SpectralNorm) for hook in hooks)
     return hooked or isinstance(module, ParametrizationList)

@@ -52,7 +52,8 @@ class Point:
 
     @property
     def informative(self) -> Tensor:
-        """Where the residual is above rounding, so that a step from here can teach something."""
+        """Where the residual is above rounding, so that a step says something about the
+        Jacobian."""
         return self.norm > self.scale * (8 * torch.finfo(self.z.dtype).eps)
 
 
@@ -74,7 +75,7 @@ class Problem:
     _noise = 0.0
     """The largest relative residual that rounding might explain, or 0 if that can't be told."""
     _static = False
-    """Whether one compiled step serves all steps, so that no Python number may count them."""
+    """Whether one compiled step serves all steps. The step count must then be a tensor."""
 
     def evaluate(self, z: Tensor) -> Point:
         """Evaluate the residual at `z`."""
@@ -98,7 +99,7 @@ class Problem:
         return point.norm / (scale if bounds(scale)[0] > tiny else scale.clamp(min=tiny))
 
     def _expect_last(self, likely: bool) -> None:
-        """Hear whether the next evaluation is likely to be at the solution."""
+        """Note whether the next evaluation is likely to be at the solution."""
 
     def _doubts(self, before: Point, point: Point, tol: float, atol: float) -> Tensor | None:
         """The samples that must go on after this step even if they meet the tolerance."""

@@ -38,7 +38,8 @@ def select(mask: Tensor, a: Tensor | float, b: Tensor | float) -> Tensor:
 
 def unit(rows: Tensor) -> Tensor:
     """Each row at length one; a zero row stays zero."""
-    size = rows.detach().abs().amax(dim=1, keepdim=True)  # its square could leave the range
+    # Scaling first keeps the squares from overflowing or underflowing.
+    size = rows.detach().abs().amax(dim=1, keepdim=True)
     rows = rows / torch.where(size > 0, size, 1)
     length = norm(rows)
     return rows / torch.where(length > 0, length, 1)[:, None]

@@ -56,7 +56,8 @@ class _NewtonStep(torch.autograd.Function):
             u = _compat.map_batched_gradient(partial(adjoint.solve_each, transposed=True), v)
             u = adjoint.solve(v) if u is None else u
         if ctx.level == 0 and not _compat.retains_graph():
-            adjoint.held = None  # or the estimate would live as long as the caller's loss
+            # Otherwise the estimate would stay in memory as long as the caller's loss.
+            adjoint.held = None
         return (v if ctx.level else None), u, None, None
 
 

@@ -47,7 +47,7 @@ def solve_and_check(
 ) -> Tensor:
     """Solve `Aᵀu = v` row by row, and again as one problem if the rows prove to interact."""
     problem, report = system.problem, system.report
-    if torch.compiler.is_compiling():  # one graph can neither solve again nor warn
+    if torch.compiler.is_compiling():  # A compiled graph can neither solve again nor warn.
         u = solve(v, system)
         if problem.layout.batched:
             worst = torch.arange(v.shape[0], device=v.device) == _errors(u, v, system).argmax()
@@ -95,7 +95,8 @@ def _confirmed(suspect: Tensor, system: AdjointSystem, u: Tensor, errors: Tensor
     worst = errors.argmax() if len(errors) else 0
     row = torch.arange(len(errors), device=u.device) == worst
     if groups and torch.distributed.get_rank(groups[0]) == 0:
-        row = torch.ones_like(row)  # this rank listens for the others
+        # Rank 0 sends no probe, so any product that it sees comes from another rank.
+        row = torch.ones_like(row)
     elif groups and len(row) == 1:
         row = torch.zeros_like(row)
     return any_of([_interact(system, u, row)], u.device, groups)[0]

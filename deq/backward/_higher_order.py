@@ -12,7 +12,7 @@ from deq.backward._adjoint import Adjoint
 
 
 class _Product:
-    """Which product a node makes. It is no tuple, which `torch.func` would take apart."""
+    """Which product a node makes. It is not a tuple, because `torch.func` would take that apart."""
 
     def __init__(self, adjoint: Adjoint, transposed: bool, known: str = "") -> None:
         self.adjoint, self.transposed, self.known = adjoint, transposed, known
@@ -118,7 +118,8 @@ class OrderLimit(torch.autograd.Function):
 
     @staticmethod
     def jvp(ctx: Any, *_: Any) -> Tensor:
-        # Forward-mode levels were all counted in advance, so only its own use needs checking.
+        # The forward-mode transforms were counted before the solve, so only this derivative needs a
+        # check.
         if ctx.spare == 0:
             raise ctx.adjoint.refusal(ctx.order)
         return torch.zeros_like(ctx.r)

@@ -14,7 +14,7 @@ from deq._core.problem import Point
 
 def recomputed_residual(problem: CellProblem, z: Tensor) -> Tensor:
     """The residual at `z`. Its backward pass raises if the cell has become another function."""
-    if problem.cell.has_statistics:  # the two evaluations below must be alike
+    if problem.cell.has_statistics:  # The two evaluations below must see the same statistics.
         with torch.no_grad():
             problem.evaluate(z, record=True)
     lengths: list[Tensor] = []

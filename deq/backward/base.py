@@ -66,7 +66,7 @@ class Backward(Option, abstract=True):
 
     def _run(self, forward: ForwardSolve) -> Tensor:
         """Run the forward solve, and return its solution with this method's gradient."""
-        if self.unrolls:  # a subclass may say so without deriving from Unrolled
+        if self.unrolls:  # A subclass may set `unrolls` without deriving from Unrolled.
             return forward.unroll()
         if torch.compiler.is_compiling():
             return _compiled.solve(self, forward)

@@ -13,7 +13,7 @@ from deq.solvers.base import Solver
 
 @dataclass(frozen=True)
 class JacobianFree(Backward):
-    """`u = v`: differentiate one evaluation at the solution (Fung et al., 2022).
+    """Differentiate one evaluation at the solution, so that `u = v` (Fung et al., 2022).
 
     Args:
         refine: Improve `u` by this many Broyden steps on `Aᵀu = v`, one product each, or by a

@@ -21,7 +21,7 @@ from deq.solvers.base import Solver
 
 @dataclass(frozen=True)
 class SHINE(Backward):
-    """`u = Hᵀv`, with the `H ≈ A⁻¹` that the forward solver built (Ramzi et al., 2022).
+    """Reuse the forward solver's estimate `H ≈ A⁻¹`, so that `u = Hᵀv` (Ramzi et al., 2022).
 
     Args:
         fallback: Use `u = v` for a sample where `‖Hᵀv‖ > fallback · ‖v‖`. The authors use 1.8.

@@ -134,7 +134,8 @@ class AdjointSystem:
         if run.floored is not None and solver.tol is None:
             converged = converged | run.floored
         figures = [run.last.best.residual, converged]
-        if len(converged) == self.problem.layout.batch:  # not so for a stack of gradients
+        if len(converged) == self.problem.layout.batch:
+            # A stack of gradients has more rows than the batch, and is not reported.
             figures = [self.problem.per_sample(figure) for figure in figures]
         self.report.residual, self.report.converged = figures
 

@@ -64,7 +64,7 @@ class AdaptiveDescent:
                 )
                 expected = self._loss - moved / (2 * self._size) if moved else self._loss
                 good = loss <= expected + self.tolerance * abs(self._loss)
-                if moved:  # against a bound it would grow without limit
+                if moved:  # At a bound nothing moves, and the step size would grow without limit.
                     self._size *= self.settings.growth if good else 0.5
             if not self._origin or loss <= self._loss + 0.2 * abs(self._loss):
                 self._loss, self._origin = loss, [p.clone() for p in self.parameters]
@@ -72,7 +72,8 @@ class AdaptiveDescent:
                     torch.zeros_like(p) if p.grad is None else p.grad for p in self.parameters
                 ]
             else:
-                # The loss to beat may itself have been inexact, so the bar mustn't stay forever.
+                # The earlier loss may have been too low by its own error, so it is not kept as the
+                # target for ever.
                 self._loss += 0.1 * abs(self._loss)
             if not self._size:
                 steepest = max(float(gradient.abs().max()) for gradient in self._gradients)

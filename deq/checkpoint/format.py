@@ -4,7 +4,7 @@ A checkpoint is a `torch.save` of plain data. It has the keys `format`, `version
 `config` (resolved), `class_names`, `state_dict`, `ema` (averaged weights, or `None`),
 `unrolled_steps` (`None` once the model is an equilibrium) and `training` (what resuming needs).
 
-Version 2 added segmenters, models of the user's own, and the state of tasks and callbacks.
+Version 1 has no segmenters, no models of the user's own, and no state of tasks or callbacks.
 """
 
 from __future__ import annotations

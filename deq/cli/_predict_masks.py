@@ -69,7 +69,7 @@ def predict_masks(
 
 
 def _without_earlier_outputs(files: list[tuple[str, Path]], folder: Path) -> list[tuple[str, Path]]:
-    """The output folder may lie inside a folder of images."""
+    """Leave out the pictures of an earlier run, which may lie among the inputs."""
     own = {(folder / sub).resolve() for sub in _KINDS.values()}
     if kept := [each for each in files if own.isdisjoint(Path(each[0]).resolve().parents)]:
         return list(dict.fromkeys(kept))

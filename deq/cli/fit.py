@@ -27,7 +27,8 @@ def run(words: list[str]) -> int:
         # srun answers rank 0's exit code with SIGTERM to the ranks that are still shutting down.
         # If one died of it, srun would report that signal instead of the code.
         ignore_signals()
-        return 0  # a launcher would answer anything else by killing rank 0
+        # If another rank returned an error, the launcher would kill rank 0 while it saves.
+        return 0
     with restoring_handlers():
         summary, code = job.run()
         print(summary, flush=True)

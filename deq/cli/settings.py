@@ -25,9 +25,10 @@ from deq.training import folder
 
 DEFAULT_RECIPE = "digits"
 _FROM_CHECKPOINT = ("data.image_size", "data.crop_ratio", "data.mean", "data.std", "deq.eval_steps")
-# These mean something else to a classifier than to a segmenter, so neither passes them on.
+# These keys mean different things to a classifier and a segmenter, so fine-tuning from one to the
+# other doesn't copy them.
 _BY_TASK = ("data.image_size", "data.crop_ratio", "model.head_", "model.final_", "model.mask_")
-# The weights suit any value of these.
+# A checkpoint's weights work with any value of these keys.
 _FREE = ("model.channels_last", "model.dropout", "model.warm_start", "model.groups")
 _MDEQ_KEYS = tuple(f"model.{name}" for name in MDEQConfig.__dataclass_fields__)
 

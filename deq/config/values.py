@@ -65,7 +65,8 @@ def normalize(key: str, value: Any) -> Any:
     if key in TEXT_KEYS or key.startswith(INIT_ARGS):
         return value
     if key in _LISTS_OF_CLASSES:
-        if value is None or isinstance(value, bool):  # Lightning's `logger: true` is the usual ones
+        if value is None or isinstance(value, bool):
+            # Lightning's `logger: true` means the default loggers, which always run.
             return []
         return value if isinstance(value, list) else [value]
     if isinstance(value, str) and re.fullmatch(r"[-+.\d][\w.+-]*|[Nn]one", value):  # in quotes

@@ -120,7 +120,8 @@ BatchDataset = ArrayDataset | ImageDataset | MaskDataset
 
 
 def _candidates(batch: BatchIndices, slot: int, count: int, limit: int) -> Iterator[int]:
-    """A slot's image. In training the next ones may stand in, so that all batches stay full."""
+    """The images to try for one place in a batch. In training, the following ones replace an
+    unreadable one, so that the batch stays full."""
     for shift in range(1 if batch.seeds is None else limit + 1):
         yield (batch.indices[slot] + shift) % count
 

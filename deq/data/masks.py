@@ -51,7 +51,8 @@ def read_mask(path: str, is_label: Callable[[np.ndarray], np.ndarray] | None = N
 
 
 def _has_16_bits(image: Image.Image, path: str) -> bool:
-    """Pillow keeps only the upper half of such channels, which would turn every label into 0."""
+    """Whether a colour file has 16-bit channels. Pillow keeps only their upper 8 bits, which would
+    turn small labels into 0."""
     if image.format == "PNG":
         with open(path, "rb") as file:
             return file.read(25)[24] == 16
@@ -61,7 +62,8 @@ def _has_16_bits(image: Image.Image, path: str) -> bool:
 def _from_palette(
     indices: np.ndarray, image: Image.Image, is_label: Callable[[np.ndarray], np.ndarray] | None
 ) -> np.ndarray:
-    """The indices are the labels, unless an optimiser made the palette of a grey mask."""
+    """A palette's indices are the labels. But a PNG optimiser may have turned a grey mask into a
+    palette image, and then its grey levels are."""
     palette = np.array(image.getpalette() or [], dtype=np.uint8).reshape(-1, 3)
     levels = palette[: int(indices.max()) + 1, 0]
     if (palette != palette[:, :1]).any() or len(set(levels)) <= indices.max():

@@ -48,7 +48,8 @@ class CompactEstimate:
         self._rows = VectorBuffer(r, memory + 1)
         self._stack = self._rows.data.transpose(0, 1)
         self._core = r.new_zeros((r.shape[0], memory + 1, memory + 1))
-        self._unit = pad(r.new_ones(1), (memory, 0))  # each of its tails ends in the only one
+        # Any slice `[-k:]` of this is a unit vector with its 1 at the end.
+        self._unit = pad(r.new_ones(1), (memory, 0))
         self._rows.put(0, r)
         self._writable: Tensor | None = None
         self.direction = r

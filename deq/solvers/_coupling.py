@@ -18,7 +18,7 @@ def coupled_rows(run: Run, solver: Solver) -> Tensor | None:
     if not run.stepped:
         return None
     eps = torch.finfo(run.norms[0].dtype).eps
-    if not solver.stops_early:  # nothing stops, but a row that starts solved has no reason to move
+    if not solver.stops_early:  # No row stops here, but one that starts solved should stay solved.
         if bounds(run.norms[0])[0] > 8 * eps * bounds(run.scales[0])[1]:
             return None
         rose = torch.stack(run.norms) > eps**0.5 * torch.stack(run.scales)
@@ -44,7 +44,7 @@ def mixed_rows(run: Run, problem: CellProblem, unrolled: bool) -> Tensor | None:
 
 
 def changed_rows(run: Run, problem: CellProblem, again: Point) -> Tensor:
-    """The rows whose residual at their best iterate is now another than it was."""
+    """The rows whose best iterate gave a different residual when it was evaluated again."""
     before, now = run.last.best.residual, problem.reported(again)
     noise = problem.reported(Point(again.z, again.r, _noise(problem) * again.scale, again.scale))
     return run.usable & ((now - before).abs() > 0.1 * before + noise)

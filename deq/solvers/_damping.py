@@ -43,7 +43,8 @@ def back_off(
 def can_teach(solver: Solver, point: Point, active: Tensor) -> Tensor:
     """The samples whose step from `point` says more about the function than its rounding."""
     rounding = 8 * torch.finfo(point.z.dtype).eps
-    # Samples that are above the tolerance are above any rounding that is smaller than it.
+    # Running samples are above the tolerance. If that exceeds the rounding error, they need no
+    # check.
     if solver.tolerance(point.z.dtype) >= rounding:
         return active
     return where_above(point.norm, point.scale, rounding, active)

@@ -90,7 +90,8 @@ class ForwardSolve:
             with torch.no_grad():
                 z, reusable = self._solve(unrolled=False)
         finally:
-            problem.prepare = None  # it may be the problem's own method, which would be a cycle
+            # `prepare` may be a method of the problem, and would then form a reference cycle.
+            problem.prepare = None
         if reusable and problem.kept is not None:
             return problem.kept.z
         problem.kept = None
@@ -138,7 +139,8 @@ class ForwardSolve:
         """The solution, and whether the problem's kept evaluation is there."""
         problem = self.problem
         while True:
-            points = [problem.start()]  # a list, so that the loop can be its last owner
+            # The loop pops the start from this list, so that its memory can be freed.
+            points = [problem.start()]
             if self.jittered and problem._groups:
                 budget = points[0].norm.new_full((), self.solver.max_steps)
                 steps = int(largest(budget, problem._groups))
@@ -177,12 +179,13 @@ class ForwardSolve:
         kept, groups = problem.kept, problem._groups
         waits = solver.stops_early and not torch.compiler.is_compiling()
         if not waits and (groups or not can_read(z)):
-            # Without looking, the last iterate is known to be the result only if it must be.
+            # Without reading the device, the last iterate is known to be the result only if
+            # keep_best is off.
             plain = solver._compiles and not getattr(solver, "line_search", False)
             certain = plain and not solver.keep_best and not solver.stops_early
             return False, certain and solver.max_steps > 0
         moved = None if kept is None or problem.kept_at is z else kept.z != z
-        # Whoever lets samples be dropped has said that they are independent.
+        # With drop_converged, the caller has promised that the samples are independent.
         mixed = None if self.drop_converged else mixed_rows(self.finished, problem, unrolled)
         coupled, elsewhere, doubtful = any_of([self.coupled, moved, mixed], z.device, groups)
         if coupled or not doubtful:

@@ -62,7 +62,8 @@ class Run:
 
     @property
     def z(self) -> Tensor:
-        """The result. A sample that began as NaN ends so, not as its harmless-looking start."""
+        """The result. It is NaN for a sample whose first evaluation was, since its start would look
+        like a solution."""
         z = self.last.best.z
         return z if surely(self.usable) else z * torch.where(self.usable, 1.0, torch.nan)[:, None]
 
@@ -133,7 +134,7 @@ def iterate(
     now, usable = _begin(solver, problem, point)
     tol = solver.tolerance(point.z.dtype)
     run = Run(now, tol, usable, [now.residual], [point.norm], [point.scale], [], {})
-    # An exported graph takes every step; samples that have stopped sit them out.
+    # An exported graph takes every step, and masks the samples that have stopped.
     waits = solver.stops_early and not torch.compiler.is_compiling()
     pace = Pace(solver, problem, point.z.dtype) if waits else None
     del point

@@ -116,7 +116,8 @@ def judge(run: Run, solver: Solver, problem: CellProblem, coupled: Tensor | None
 
 
 def _start(run: Run, problem: CellProblem) -> Tensor | float:
-    """The residual of a start that knows nothing. A warm start needn't be improved on."""
+    """The residual to judge progress by. It is that of a cold start, since a warm one may be too
+    good to improve on."""
     if problem.kind == "fixed_point":
         return 1.0
     # A minimiser may rightly lower its objective while the gradient grows.
@@ -140,7 +141,7 @@ def _ran_off(run: Run) -> Tensor | None:
     if surely(near):
         return None
     norms, scales = torch.stack(run.norms), torch.stack(run.scales)
-    # The largest residual on the way out. Beyond the result, it might be mere rounding.
+    # Take the largest residual up to the result. Later ones might be mere rounding.
     peak = torch.where(scales <= 2 * size, norms, 0).amax(0)
     unresolved = (run.last.best.residual + torch.finfo(size.dtype).eps) * size
     return run.usable & ~near & ~(unresolved < 0.1 * peak)
@@ -150,7 +151,8 @@ def report_failures(outcome: Outcome, problem: CellProblem, wait: bool) -> None:
     """Warn of the most telling failure, if there is one."""
     failures = outcome.failures
     if torch.compiler.is_compiling() and COUPLED in failures:
-        assert_on_device(~failures[COUPLED].any(), COUPLED)  # one graph can't warn
+        # A compiled graph can't warn, so it fails.
+        assert_on_device(~failures[COUPLED].any(), COUPLED)
     if torch.compiler.is_compiling() or not failures:
         return
     given = tensors((problem.z0, problem.cell.args, problem.cell.keywords))
@@ -160,7 +162,8 @@ def report_failures(outcome: Outcome, problem: CellProblem, wait: bool) -> None:
 
 def _explainer(failures: dict[Advice, Tensor], inputs: list[Tensor]) -> Callable[[], None]:
     def explain() -> None:
-        # A NaN input is the caller's, and its NaN result says enough. Masks hold −inf by design.
+        # A NaN input gives a NaN result without a warning. −inf doesn't count, since attention
+        # masks hold it by design.
         dense = [x for x in inputs if x.is_floating_point() and x.layout == torch.strided]
         for message, rows in reversed(failures.items()):
             spoiled = message is _NOT_FINITE and any(largest(~(x < torch.inf)) for x in dense)

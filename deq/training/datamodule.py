@@ -138,7 +138,8 @@ class DataModule(pl.LightningDataModule):
         ]
 
     def on_before_batch_transfer(self, batch: Any, dataloader_idx: int) -> Any:
-        # Lightning calls this on all ranks together, so here they can share what they met.
+        # Lightning calls this on all ranks together, so here they can exchange the names of
+        # unreadable images.
         assert self.trainer is not None
         if all_reduce_sum([len(self._met)], self.trainer.strategy.root_device)[0]:
             self._record([name for names in gather_objects(self._met) for name in names])
@@ -156,7 +157,7 @@ class DataModule(pl.LightningDataModule):
 
 
 class Batches:
-    """One split's loader. It is no `DataLoader`, so Lightning leaves its sampling alone."""
+    """One split's loader. It is not a `DataLoader`, so Lightning doesn't replace its sampler."""
 
     def __init__(
         self, owner: DataModule, data: BatchDataset, indices: Callable[[bool], list[BatchIndices]]

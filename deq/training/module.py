@@ -40,8 +40,8 @@ class DEQModule(pl.LightningModule):
     A subclass with its own `training_step` keeps the warm-up and the short training. It adds its
     own regularisers, and `SolveMonitor` logs its solves.
 
-    OPA and `correction` need the loss of any state. For them the model must have one layer and a
-    method `readout(state)`, which gives the model's output for that state.
+    `correction` and a solver with `opa_every` need the loss of any state. For them the model must
+    have one layer and a method `readout(state)`, which gives the model's output for that state.
 
     Args:
         model: Maps a batch's input to its output.
@@ -55,7 +55,7 @@ class DEQModule(pl.LightningModule):
         jacobian_weight: Weight of `jacobian_penalty`.
         jacobian_frequency: Share of the steps that pay that penalty.
         correction: Solver steps whose iterates also get the loss, as in `correction_loss`.
-        correction_decay: Its `decay`.
+        correction_decay: The `decay` of `correction_loss`.
         lr: The learning rate. Default: the optimiser's own.
         optimizer: Makes the optimiser from the parameters, as `torch.optim.SGD` does.
             Default: Adam.
@@ -95,7 +95,8 @@ class DEQModule(pl.LightningModule):
         check_int("warmup_depth", warmup_depth, 1)
         check_number("residual_weight", residual_weight, zero=True)
         check_number("start_weight", start_weight, zero=True)
-        # A subclass's arguments are saved too, but code among them would keep a checkpoint shut.
+        # A subclass's arguments are saved too. Callables are left out, because torch.load would
+        # refuse a checkpoint that holds them.
         given = collect_init_args(sys._getframe(), [], classes=(DEQModule,))
         code = [k for frame in given for k, value in frame.items() if _is_code(value)]
         self.save_hyperparameters(ignore=["task", "optimizer", "scheduler", *code])
@@ -203,7 +204,8 @@ class DEQModule(pl.LightningModule):
         return self.trainer.estimated_stepping_batches
 
     def _lend(self, outer_loss: Callable[[Any], Tensor]) -> None:
-        """Give the layer what the model's own call of it doesn't pass, until after backward."""
+        """Set the layer's `outer_loss` and `iterates` until the backward pass ends, since the
+        model's own call doesn't pass them."""
         self._take_back()
         for layer in self._recorder.names:
             self._lent.append((layer, layer.outer_loss, layer.iterates))
@@ -252,7 +254,8 @@ class DEQModule(pl.LightningModule):
             super().backward(loss, *args, **kwargs)
         finally:
             self._take_back()
-        self._log_figures("train", self._recorder.take_means())  # only now with `fell_back`
+        # `fell_back` is known only after the backward pass.
+        self._log_figures("train", self._recorder.take_means())
 
     def validation_step(self, batch: Any, batch_idx: int, dataloader_idx: int = 0) -> Tensor | None:
         self._take_back()
@@ -287,7 +290,8 @@ class DEQModule(pl.LightningModule):
         for index, evaluator in evaluators.items():
             suffix = f"/dataloader_idx_{index}" if len(evaluators) > 1 else ""
             figures = {name + suffix: float(value) for name, value in evaluator.compute().items()}
-            # The ranks agree already, and their maximum adds no rounding.
+            # All ranks hold the same value. Taking their maximum keeps it exact, where a mean would
+            # round.
             self._log_figures(stage, figures, sync_dist=True, reduce_fx="max")
 
     def _log_figures(self, stage: str, figures: Mapping[str, Any], **options: Any) -> None:

@@ -57,7 +57,8 @@ def make_optimizer(model: nn.Module, config: OptimConfig) -> torch.optim.Optimiz
 
 
 def make_schedule(optimizer: torch.optim.Optimizer, config: OptimConfig, steps: int) -> Scheduler:
-    """One fall over the whole run. It depends on the step alone, so it has no state to save."""
+    """A learning rate that falls over the whole run. It depends on the step alone, so it has no
+    state to save."""
     rising = min(config.lr_warmup_steps, steps // 2)
     kind = CosineLRScheduler if config.schedule == "cosine" else partial(PolyLRScheduler, power=1)
     return kind(

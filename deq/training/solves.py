@@ -46,7 +46,8 @@ class SolveRecorder:
         for layer, solution in solves:
             figures = {"residual": solution.residual, "steps": solution.steps}
             if layer.training and isinstance(layer.backward, Phantom):
-                with torch.no_grad():  # Its own steps come after the solver's.
+                with torch.no_grad():
+                    # Phantom's steps come after the solver's, so take the residual from them.
                     figures["residual"] = residual_loss(solution).sqrt()
             if solution.report.fell_back is not None:
                 figures["fell_back"] = solution.report.fell_back

@@ -112,7 +112,7 @@ def read_source(source: Source, data: DataConfig) -> Listing:
         if _has_class_folders(source):
             return read_class_folders(source)
         if not (shards := _shards_in(source)):
-            return read_class_folders(source)  # for its explanation
+            return read_class_folders(source)  # This raises an error that explains what is missing.
         source = shards
     if len({shard.suffix.lower() for shard in source}) > 1:
         raise ValueError(

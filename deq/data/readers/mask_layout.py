@@ -21,7 +21,7 @@ _CITYSCAPES = ("leftImg8bit", "gtFine")
 
 @dataclass
 class Pairs:
-    """Image files, each with its mask's."""
+    """The paths of images, each with the path of its mask."""
 
     files: list[tuple[str, str]]
     source: str
@@ -52,7 +52,8 @@ class MaskLayout:
             if sides := _sides(root):
                 return cls(root, sides)
             splits = (*TRAIN, *VALIDATION, *TEST)
-            # Splits may have any names, but many folders are classes, and one is a wrapper.
+            # Splits may have any names. Ten or more folders are taken for classes instead, and a
+            # single one for a wrapper.
             inner = (
                 path for name, path in folders.items() if name in splits or 1 < len(folders) < 10
             )
@@ -122,7 +123,7 @@ class MaskLayout:
         if not files:
             raise ValueError(f"{images} holds no images")
         spare = sum(map(len, by_name.values())) - len({mask for _, mask in files})
-        if spare and not self.cityscapes:  # It has two further pictures for each image.
+        if spare and not self.cityscapes:  # Cityscapes has two other pictures beside each mask.
             passed_over["masks without an image"] += spare
         return Pairs(files, f"{images} with {masks}", passed_over)
 

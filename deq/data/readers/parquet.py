@@ -91,7 +91,8 @@ def _rows(shard: Path, image: str, label: str) -> Iterator[tuple[bytes, Any]]:
                 content = cell.get("bytes", cell) if isinstance(cell, dict) else cell
                 if not isinstance(content, bytes | None):
                     raise ValueError(f"{shard}: the column {image} must hold images' bytes")
-                if isinstance(value, float) and value.is_integer():  # pandas, given a gap
+                if isinstance(value, float) and value.is_integer():
+                    # pandas stores integers as floats if any is missing.
                     value = int(value)
                 if not isinstance(value, int | str | None):
                     raise ValueError(
@@ -115,7 +116,8 @@ def _copy(shard: Path, image: str, label: str, store: Path, listed: Path) -> Sha
                 )
                 file.write(content)
         index = ShardIndex.of(rows, passed_over)
-        listed.write_bytes(index.to_bytes())  # last, so that it stands for a whole copy
+        # The index is written last, so that it exists only if the copy is whole.
+        listed.write_bytes(index.to_bytes())
     except OSError as error:
         store.unlink(missing_ok=True)
         raise OSError(

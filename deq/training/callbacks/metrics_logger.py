@@ -54,7 +54,8 @@ class MetricsLogger(pl.Callback):
 
     def _log(self, trainer: Any, module: Any, row: dict[str, Any]) -> None:
         counts = {
-            "epoch": trainer.current_epoch - trainer.sanity_checking,  # that comes before an epoch
+            # A validation that is redone on resuming belongs to the epoch before.
+            "epoch": trainer.current_epoch - trainer.sanity_checking,
             "equilibrium": int(not getattr(module, "warming_up", False)),
             "unreadable": len(getattr(trainer.datamodule, "unreadable", ())),
         }

@@ -23,7 +23,8 @@ class SolveMonitor(pl.Callback):
         self._means: dict[int, AverageMeters] = {}
 
     def _start(self, trainer: pl.Trainer, pl_module: Any, *_: Any, **__: Any) -> None:
-        if not type(pl_module).__module__.startswith("deq."):  # ours log their own
+        if not type(pl_module).__module__.startswith("deq."):
+            # DEQModule logs these figures itself.
             self._recorder = SolveRecorder(pl_module).start()
             if not self._recorder.names:
                 raise ValueError("SolveMonitor finds no DEQ layer among the module's submodules")

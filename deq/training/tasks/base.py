@@ -97,7 +97,7 @@ class Task(nn.Module):
 
 
 def label_weight(labels: Tensor, weights: Tensor | None, ignored: int) -> Tensor | None:
-    """What cross-entropy divides its sum by."""
+    """The total weight of the labels that count, by which cross-entropy divides its sum."""
     if labels.is_floating_point():
         return None
     counted = labels != ignored
