@@ -1,5 +1,9 @@
 site_name: shine-deq
-theme: readthedocs
+theme:
+  name: readthedocs
+  highlightjs: false  # It would be fetched from the web. Pygments colours the code instead.
+markdown_extensions:
+  - codehilite: {noclasses: true, guess_lang: false}
 extra_css: [style.css]
 nav:
   - index.md

@@ -16,7 +16,7 @@ from torch.utils.data import DataLoader
 import deq
 from deq.training import DEQModule
 
-WIDTH, TRAINING_STEPS = 24, 900
+WIDTH, TRAINING_STEPS = 24, 1500
 
 
 class Cell(nn.Module):
