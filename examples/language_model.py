@@ -105,9 +105,22 @@ def write(model: Model, tokens: Tensor, length: int) -> Tensor:
     return tokens
 
 
-def main(file: Path, minutes: float = 10, ordinary: bool = False, seed: int = 0) -> float:
+def read(file: Path) -> str:
+    if not Path(file).is_file():
+        raise SystemExit(f"{file} is not a file")
     data = Path(file).read_bytes()
-    text = data.decode(json.detect_encoding(data), "replace").replace("\r\n", "\n")
+    try:
+        text = data.decode(json.detect_encoding(data))  # UTF-8, 16 or 32
+    except UnicodeDecodeError:
+        print(f"{file} is not Unicode, so it is read as Latin-1: one character for each byte")
+        text = data.decode("latin-1")
+    if "\0" in text:
+        raise SystemExit(f"{file} is not plain text; if it is compressed, unpack it first")
+    return text.replace("\r\n", "\n")
+
+
+def main(file: Path, minutes: float = 10, ordinary: bool = False, seed: int = 0) -> float:
+    text = read(file)
     if len(text) < (least := 10 * (CONTEXT + 1)):
         raise SystemExit(f"{file} has {len(text)} characters, and at least {least} are needed")
     alphabet = sorted(set(text))

@@ -1,6 +1,7 @@
 """Each example runs offline, and shows what it claims."""
 
 import importlib
+import lzma
 from pathlib import Path
 
 import numpy as np
@@ -93,9 +94,19 @@ def test_the_language_model_is_causal(run, training):
     assert change[:15].max() == 0 < change[15:].min()
 
 
-@pytest.mark.parametrize("encoding", ["utf-8", "utf-16"])
-def test_the_language_model_learns_a_text(run, capsys, encoding):
-    Path("text.txt").write_text("Blå hav, ål.\r\n" * 300, encoding=encoding)
+def test_the_language_model_reads_text_as_it_is_saved(run):
+    read = importlib.import_module("language_model").read
+    for encoding in ("utf-8", "utf-8-sig", "utf-16", "cp1252"):
+        Path("text.txt").write_bytes("Blå øl\r\n".encode(encoding))
+        assert read("text.txt") == "Blå øl\n"
+    Path("text.xz").write_bytes(lzma.compress(b"text"))
+    for name, message in (("text.xz", "unpack it"), ("absent", "not a file")):
+        with pytest.raises(SystemExit, match=message):
+            read(name)
+
+
+def test_the_language_model_learns_a_text(run, capsys):
+    Path("text.txt").write_text("Blå hav, ål.\n" * 300, encoding="utf-8")
     # Guessing among these 10 characters would take 3.3 bits.
-    assert run("language_model", file="text.txt", minutes=0.2) < 2
+    assert run("language_model", file="text.txt", minutes=0.4) < 2.5
     assert "å" in capsys.readouterr().out

@@ -50,6 +50,10 @@ def predict_masks(
     for path in targets if same_legend else [*targets, legend]:
         if path.exists():
             common.check_output(path, args.force)
+    if not legend.exists() and any((folder / "masks").glob("*")):
+        raise ValueError(
+            f"{folder / 'masks'} holds files that are not predictions; choose another -o"
+        )
     folder.mkdir(parents=True, exist_ok=True)
     write_atomically(legend, table)
     rows = []

@@ -68,6 +68,9 @@ def _from_palette(
     levels = palette[: int(indices.max()) + 1, 0]
     if (palette != palette[:, :1]).any() or len(set(levels)) <= indices.max():
         return indices
+    # An optimiser keeps only the levels that occur, and at most pads its palette with black.
+    if len(np.unique(indices)) < len(levels) or palette[len(levels) :].any():
+        return indices
     shown = levels[indices]
     if is_label is not None and not is_label(shown).all() and is_label(indices).all():
         return indices  # The greys are there to make the mask visible.

@@ -183,7 +183,7 @@ class Trap:
         (lambda c: Path("bad").write_text("hello"), "no checkpoint"),
         (lambda c: None, "is not a file"),
         (lambda c: torch.save(c["state_dict"], "bad"), "deq-train convert"),
-        (lambda c: torch.save(c | {"version": 2}, "bad"), "format version 2"),
+        (lambda c: torch.save(c | {"version": 99}, "bad"), "format version 99"),
         (lambda c: torch.save(c | {"ema": Trap()}, "bad"), "no checkpoint of plain tensors"),
         (
             lambda c: torch.save(

@@ -48,7 +48,7 @@ def test_several_files_merge_in_order(here, caplog):
     assert (config.data.name, config.seed) == ("cifar10", 2) and not caplog.messages
     assert (config.optim.lr, config.optim.momentum, config.optim.min_lr) == (0.5, 0.1, 0)
     assert parse_config("-c", "a.yaml", "-c", "digits").optim.lr == 5e-3
-    assert "optim.lr in a.yaml gives way to 0.005 of the later recipe digits." in caplog.messages
+    assert "optim.lr in a.yaml gives way to 0.005 of the later recipe digits." in caplog.text
 
 
 def test_anchors_and_merge_keys_work(here):

@@ -56,6 +56,12 @@ def test_greys_that_only_make_a_palette_mask_visible(tmp_path):
     assert np.array_equal(read_mask(str(tmp_path / "a.png"), lambda v: v < 3), LABELS % 3)
 
 
+def test_a_grey_palette_with_an_unused_entry_holds_indices(tmp_path):
+    indices = np.array([[0, 2, 2]])
+    with_palette(indices, np.repeat([0, 128, 255], 3)).save(tmp_path / "a.png")
+    assert np.array_equal(read_mask(str(tmp_path / "a.png")), indices)
+
+
 @pytest.mark.parametrize("classes", [2, 11, 256, 300])
 def test_a_written_mask_reads_back(tmp_path, classes):
     labels = np.arange(classes).reshape(1, -1)
@@ -89,6 +95,7 @@ def rgb_of_16_bits(path):
         (lambda p: Image.new("L", (18, 14)).save(p, "JPEG"), "is a JPEG"),
         (lambda p: p.write_bytes(p.read_bytes()[:50]), "cannot read the mask"),
         (lambda p: shutil.copy(p, p.with_suffix(".tif")), "has two masks"),
+        (lambda p: shutil.copy(p, p.with_stem(f"{p.stem}_mask")), "has two masks"),
         (rgb_of_16_bits, "several 16-bit channels"),
     ],
 )
@@ -108,7 +115,7 @@ def as_labels(path):
     return labels.masked_fill(labels == 255, -100)
 
 
-@pytest.mark.parametrize("masks", ["masks", "annotations"])
+@pytest.mark.parametrize("masks", ["masks", "annotations", "labels"])
 @pytest.mark.parametrize("form", ["{kind}/{split}", "{split}/{kind}", "set/{kind}/{split}/city"])
 def test_the_layouts(tmp_path, form, masks):
     make_scenes(tmp_path, (4, 3), form, masks, names=False)
@@ -128,12 +135,39 @@ def test_no_split_named_masks_and_class_names_from_windows(tmp_path):
     assert data.class_names == list(COLOURS)
 
 
+def keep_one_class(paths, value, dtype=np.uint8):
+    for path in list(paths):
+        Image.fromarray(value * (np.array(Image.open(path)) == 1).astype(dtype)).save(path)
+
+
 def test_black_and_white_masks_have_two_classes(tmp_path):
-    make_scenes(tmp_path, (4, 1), names=False)
-    for path in tmp_path.glob("masks/*/*.png"):
-        Image.fromarray(255 * (np.array(Image.open(path)) == 1).astype(np.uint8)).save(path)
+    keep_one_class(make_scenes(tmp_path, (4, 1), names=False).glob("masks/*/*.png"), 255)
     data = DataModule(tmp_path, workers=0)
     assert masks_of(data)[0].unique().tolist() == [0, 1] and data.class_counts.sum() == 14 * 71
+
+
+@pytest.mark.parametrize(("train", "val"), [(1, 255), (255, 1), (255, 255)])
+def test_the_splits_may_mark_the_foreground_differently(tmp_path, caplog, train, val):
+    make_scenes(tmp_path, (4, 1), names=False)
+    expected = (as_labels(tmp_path / "masks/val/val00.png") == 1).long()
+    keep_one_class(tmp_path.glob("masks/train/*.png"), train)
+    keep_one_class(tmp_path.glob("masks/val/*.png"), val)
+    torch.testing.assert_close(masks_of(DataModule(tmp_path, workers=0)), [expected])
+    assert ("its split, 255 is taken as class 1" in caplog.text) == (train < val)
+
+
+def test_one_split_that_marks_the_foreground_in_both_ways_warns(tmp_path, caplog):
+    first, *rest = sorted(make_scenes(tmp_path, (4, 1), names=False).glob("masks/*/*.png"))
+    keep_one_class([first], 255)
+    keep_one_class(rest, 1)
+    DataModule(tmp_path, workers=0).train_dataloader()
+    assert f"In {first} and the rest of its split, 255 is taken as unlabelled" in caplog.text
+
+
+def test_white_in_16_bits_is_not_taken_for_unlabelled(tmp_path):
+    keep_one_class(make_scenes(tmp_path, names=False).glob("masks/*/*.png"), 65535, np.uint16)
+    with pytest.raises(ValueError, match="only 0 and 65535"):
+        DataModule(tmp_path).train_dataloader()
 
 
 def test_a_stray_label_makes_no_classes(tmp_path):

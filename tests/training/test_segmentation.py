@@ -145,6 +145,8 @@ def test_predict_takes_any_size_and_loses_nothing(run, command, here):
             size
         ] * 2
     assert "exists" in command(*words, code=1).err
+    truth = ["predict", run, "photos/deep", "-o", run.parent / "scenes", "--force"]
+    assert "not predictions" in command(*truth, code=1).err
     assert len(command(*words, "--force", code=1).out.splitlines()) == 5
 
 

@@ -9,6 +9,7 @@ from pathlib import Path
 import numpy as np
 from torchvision.datasets import Cityscapes
 
+from deq._core.advice import log_warning
 from deq._core.checks import nearest
 from deq.config.schema import DataConfig
 from deq.data.files import require_folder
@@ -52,7 +53,7 @@ def find_mask_splits(data: DataConfig) -> tuple[MaskReader, MaskReader, list[str
     for reader, pairs in zip(readers, (train, val)):
         _label(reader, pairs, layout, range(count), data.ignore_label)
     pixels = readers[0].class_pixels
-    if unlabelled := 1 - pixels.sum() / readers[0].sizes.prod(1).sum():
+    if unlabelled := _unlabelled_share(readers[0]):
         notes.append(f"{unlabelled:.1%} of the training pixels are unlabelled, and don't count.")
     if empty := [name for name, found in zip(names, pixels) if not found]:
         notes.append(f"No training pixel has the class {', '.join(empty[:8])}.")
@@ -79,7 +80,13 @@ def find_mask_validation(
     reader = MaskReader(pairs, _table(layout, numbers, data.ignore_label))
     _label(reader, pairs, layout, numbers, data.ignore_label, len(classes))
     passed = f"; passed over {describe(pairs.passed_over)}" if pairs.passed_over else ""
+    if unlabelled := _unlabelled_share(reader):
+        passed += f"; {unlabelled:.1%} of the pixels are unlabelled"
     return reader, pairs.source + passed
+
+
+def _unlabelled_share(reader: MaskReader) -> float:
+    return float(1 - reader.class_pixels.sum() / reader.sizes.prod(1).sum())
 
 
 def _numbers(names: list[str] | None, classes: Sequence[str]) -> Sequence[int]:
@@ -142,6 +149,11 @@ def _hold_out(whole: Pairs, data: DataConfig) -> tuple[Pairs, Pairs]:
 def _count_classes(reader: MaskReader, ignore_label: int | None) -> int:
     """As many as the highest training label needs, unless that leaves most of them empty."""
     values = sorted(set(reader.first_with) - {ignore_label}) or [0]
+    if len(values) == 2 and values[0] == 0 and values[1] > 4:
+        raise ValueError(
+            f"the masks hold only 0 and {values[1]}, as {reader.first_with[values[1]]} does; save "
+            f"two classes as 0 and 1, or as 0 and {_WHITE}"
+        )
     if values[-1] > 2 * len(values):
         raise ValueError(
             f"the mask {reader.first_with[values[-1]]} has the label {values[-1]}, though only "
@@ -166,6 +178,21 @@ def _table(layout: MaskLayout, numbers: Sequence[int], ignore_label: int | None)
     return LabelTable.of(classes, [] if ignore_label is None else [ignore_label])
 
 
+def _white_is_unlabelled(reader: MaskReader, expected: bool) -> bool:
+    """With two classes, 255 may be the foreground instead, and splits may differ in that."""
+    together = any({1, _WHITE} <= values for values in reader.value_sets)
+    mixed = 1 in reader.first_with and not together
+    unlabelled = expected if mixed else together
+    if mixed or unlabelled != expected:
+        log_warning(
+            f"Some masks mark class 1 with 1, and others seem to use {_WHITE}. In "
+            f"{reader.first_with[_WHITE]} and the rest of its split, {_WHITE} is taken as "
+            + ("unlabelled" if unlabelled else "class 1"),
+            "white-has-two-meanings",
+        )
+    return unlabelled
+
+
 def _label(
     reader: MaskReader,
     pairs: Pairs,
@@ -174,6 +201,8 @@ def _label(
     ignore_label: int | None,
     classes: int | None = None,
 ) -> None:
+    if len(numbers) == 2 and ignore_label in (None, _WHITE) and _WHITE in reader.first_with:
+        ignore_label = _WHITE if _white_is_unlabelled(reader, ignore_label == _WHITE) else None
     advice = (
         f"the {len(numbers)} classes are numbered 0 to {len(numbers) - 1}; if it marks unlabelled "
         "pixels, train with that label as --data.ignore_label"

@@ -13,7 +13,7 @@ from deq.data.files import entries, image_files
 from deq.data.readers.folder import list_images
 from deq.data.readers.layout import TEST, TRAIN, VALIDATION
 
-_MASK_FOLDERS = ("masks", "annotations")
+_MASK_FOLDERS = ("masks", "annotations", "labels", "mask", "annotation", "label")
 _MASK_ENDINGS = ("_mask", "_label", "_labels", "_gt", "_seg", "_segmentation", "_L")
 # Cityscapes' two archives may be unpacked into one folder, or each into a folder of its own name.
 _CITYSCAPES = ("leftImg8bit", "gtFine")
@@ -103,12 +103,15 @@ class MaskLayout:
         for path in list_images(masks, passed_over) if masks.is_dir() else ():
             by_name.setdefault(_name(path, masks), []).append(path)
         files, missing = [], []
-        for path in list_images(images, passed_over):
-            name = _name(path, images)
+        names = {path: _name(path, images) for path in list_images(images, passed_over)}
+        taken = set(names.values())
+        for path, name in names.items():
             wanted = [name + os.path.splitext(path)[1], name, *(name + e for e in _MASK_ENDINGS)]
             if self.cityscapes:
                 wanted = [name.removesuffix("_leftImg8bit") + "_gtFine_labelIds"]
-            found = next((by_name[each] for each in wanted if each in by_name), [])
+            # a_L.png is no mask of a.jpg if there is an image a_L.jpg.
+            own = (each for each in wanted if each == name or each not in taken)
+            found = [mask for each in own for mask in by_name.get(each, ())]
             if len(found) > 1:
                 raise ValueError(f"{path} has two masks, {found[0]} and {found[1]}; remove one")
             if found:

@@ -48,6 +48,7 @@ class MaskReader:
         self._is_label = None if table is None else table.is_label
         self._pixels = np.zeros(MAX_LABEL + 1, dtype=np.int64)
         self.first_with: dict[int, str] = {}  # for each value, the first mask that holds it
+        self.value_sets: set[frozenset[int]] = set()  # the values that occur together in a mask
         self.sizes = np.zeros((len(self), 2), dtype=np.int64)
         self.checksums = np.zeros(len(self), dtype=np.int64)
         pool = ThreadPoolExecutor(min(os.cpu_count() or 1, 8))
@@ -56,6 +57,7 @@ class MaskReader:
             bar = tqdm(found, "Checking masks", len(self), leave=False, delay=2, disable=None)
             for (_, path), (values, counts) in zip(pairs.files, bar):
                 self._pixels[values] += counts
+                self.value_sets.add(frozenset(values.tolist()))
                 self.first_with = dict.fromkeys(values.tolist(), path) | self.first_with
         finally:
             pool.shutdown(cancel_futures=True)
