@@ -75,6 +75,14 @@ def test_the_loss_is_torchs_and_zero_without_labels():
         task.loss(logits, masks / 255)
 
 
+@pytest.mark.parametrize("label", [-1, 3])
+def test_a_label_that_is_no_class_is_named(label):
+    task, logits, masks = SegmentationTask(3), torch.zeros(1, 3, 2, 2), torch.full((1, 2, 2), label)
+    for call in (task.loss, task.metrics.update):
+        with pytest.raises(ValueError, match=f"the label {label}, but the 3 classes"):
+            call(logits, masks)
+
+
 @pytest.mark.parametrize("upscale", [1, 2, 4])
 @pytest.mark.parametrize("size", [(1, 1), (13, 30)])
 def test_the_logits_have_the_images_size(upscale, size):

@@ -134,6 +134,13 @@ def _aligned(logits: Any, masks: Any, classes: int, ignore_index: int) -> tuple[
             f"segmentation needs logits as (batch, {classes}, height, width), got {_shown(logits)}"
         )
     labels = _labels(masks, ignore_index)
+    if labels.is_cpu:  # A GPU would have to be waited for, and its loss asserts the same.
+        stray = labels[(labels >= classes) | ((labels < 0) & (labels != IGNORE_INDEX))]
+        if len(stray):
+            raise ValueError(
+                f"a mask has the label {int(stray[0])}, but the {classes} classes are numbered 0 "
+                f"to {classes - 1}; raise num_classes, or pass that label as ignore_index"
+            )
     same = logits.shape[2:] == labels.shape[1:]
     return logits if same else resize(logits, labels.shape[1:]), labels
 
