@@ -65,7 +65,7 @@ class ImageDataset(Dataset[Batch]):
         images = np.zeros((len(batch.indices), size, size, channels), dtype=np.uint8)
         labels = np.full(len(images), IGNORE_INDEX)
         unreadable = []
-        for slot in np.flatnonzero(batch.indices >= 0):
+        for slot in np.flatnonzero(batch.indices >= 0).tolist():
             for index in _candidates(batch, slot, len(self.reader), self.limit):
                 try:
                     image = self.transform.convert(self.reader.image(index))
@@ -91,7 +91,7 @@ class MaskDataset(Dataset[Batch]):
 
     def __getitem__(self, batch: BatchIndices) -> Batch:
         pairs, unreadable = [], []
-        for slot in np.flatnonzero(batch.indices >= 0):
+        for slot in np.flatnonzero(batch.indices >= 0).tolist():
             for index in _candidates(batch, slot, len(self.reader), self.config.max_unreadable):
                 try:
                     image = self.transform.convert(self.reader.image(index))

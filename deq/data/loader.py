@@ -47,7 +47,7 @@ def _unchanged(batch: Any) -> Any:
 
 def _ignore_job_signals(_: int) -> None:
     """A scheduler or terminal signals every process of a job. A loading process must last until
-    the step is saved, so it obeys its parent alone."""
+    the step is saved, so it obeys its parent's SIGTERM alone."""
     if not hasattr(signal, "sigwaitinfo"):
         return
     parent = multiprocessing.parent_process()
@@ -56,8 +56,9 @@ def _ignore_job_signals(_: int) -> None:
     signal.pthread_sigmask(signal.SIG_BLOCK, signals)
 
     def wait() -> None:
-        while signal.sigwaitinfo(signals).si_pid != parent.pid:
-            pass
-        os._exit(0)
+        while True:
+            received = signal.sigwaitinfo(signals)
+            if (received.si_pid, received.si_signo) == (parent.pid, signal.SIGTERM):
+                os._exit(0)
 
     threading.Thread(target=wait, daemon=True).start()

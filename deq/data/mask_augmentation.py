@@ -33,7 +33,8 @@ def augment_pair(
     images[:] = [round(255 * mean) for mean in transform.mean]
     images[rows, columns] = pixels(jitter_colours(part, config.color_jitter, random))
     labels = np.full(size, IGNORE_INDEX, dtype=np.int64)
-    labels[rows, columns] = Image.fromarray(mask).resize(inner, Image.Resampling.NEAREST, box)
+    nearest = Image.fromarray(mask).resize(inner, Image.Resampling.NEAREST, box)
+    labels[rows, columns] = np.asarray(nearest)
     if config.augment in ("crop_flip", "resized_crop") and random.random() < 0.5:
         return images[:, ::-1], labels[:, ::-1]
     return images, labels

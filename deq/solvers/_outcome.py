@@ -85,7 +85,7 @@ def judge(run: Run, solver: Solver, problem: CellProblem, coupled: Tensor | None
     status = (~converged).long()  # CONVERGED or MAX_STEPS
     failures: dict[Advice, Tensor] = {}
 
-    def mark(rows: Tensor | None, reason: Status, warning: str | None = None) -> None:
+    def mark(rows: Tensor | None, reason: Status, warning: Advice | None = None) -> None:
         nonlocal status, converged
         if rows is not None and not surely_not(rows):
             status, converged = status.masked_fill(rows, int(reason)), converged & ~rows

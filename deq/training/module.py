@@ -136,7 +136,7 @@ class DEQModule(pl.LightningModule):
 
     def configure_optimizers(self) -> Any:
         trained = [parameter for parameter in self.parameters() if parameter.requires_grad]
-        rate = {} if self.lr is None else {"lr": self.lr}
+        rate: dict[str, Any] = {} if self.lr is None else {"lr": self.lr}
         optimizer = self._make_optimizer(trained, **rate)
         if self._make_scheduler is None:
             return optimizer

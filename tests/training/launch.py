@@ -33,6 +33,7 @@ RunModule.training_step = training_step
 
 if __name__ == "__main__":
     signal.signal(signal.SIGINT, signal.default_int_handler)  # even if the tests ignore it
+    signal.signal(signal.SIGHUP, signal.SIG_IGN if "NOHUP" in os.environ else signal.SIG_DFL)
     code = main()
     if os.environ.get("SLURM_PROCID", "0") != "0" and "LINGER" in os.environ:
         while not os.path.exists(os.environ["LINGER"]):  # a rank that is slow to shut down

@@ -20,6 +20,7 @@ from deq.cli.main import main
 from deq.models import load_checkpoint
 from deq.training.folder import latest_checkpoint
 from tests.data.packing import as_parquet
+from tests.problems import BACKWARDS, REFUSED, SOLVERS
 from tests.runs import assert_same_run, make_scenes, read_log, scores_by_sklearn
 
 pytestmark = pytest.mark.process
@@ -152,7 +153,8 @@ def test_two_ranks_train_as_one_process(start, command, here, launch, method):
 def test_every_pairing_under_ddp(start):
     script = str(Path(__file__).with_name("ranks.py"))
     output = finish(start(*torchrun(free_port(), "--nproc-per-node=2", script)))
-    assert "rank 0 checked 72" in output and "rank 1 checked 72" in output
+    pairs = len(SOLVERS) * len(BACKWARDS) - len(REFUSED)
+    assert f"rank 0 checked {pairs}" in output and f"rank 1 checked {pairs}" in output
 
 
 def test_faults_on_one_rank_are_handled_by_all(start, here):
@@ -194,12 +196,13 @@ def test_the_workers_save_when_torchrun_dies_of_sigusr1(start):
     assert "at step 3 of 8, and saved" in output
 
 
-def test_a_closed_pipe_and_a_hangup_cost_no_checkpoint(start, train):
+@pytest.mark.parametrize(("nohup", "code", "step"), [({}, 129, 6), ({"NOHUP": "1"}, 0, 8)])
+def test_a_closed_pipe_and_a_hangup_cost_no_checkpoint(start, nohup, code, step):
     words = [*TINY, "--data.augment=resized_crop", "--trainer.enable_progress_bar=true"]
-    process = start(LAUNCH, *words, "--data.workers=1", "--run.name=b", FAULT="SIGHUP 5")
+    process = start(LAUNCH, *words, "--data.workers=1", "--run.name=b", FAULT="SIGHUP 5", **nohup)
     process.stdout.close()
-    assert process.wait(240) == 129
-    assert read_checkpoint("runs/b")["training"]["progress"]["step"] == 6
+    assert process.wait(240) == code
+    assert read_checkpoint("runs/b")["training"]["progress"]["step"] == step
 
 
 def test_logs_that_outgrow_the_disk_do_not_end_the_run(start, here):

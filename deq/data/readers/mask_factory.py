@@ -70,8 +70,9 @@ def find_mask_validation(
     own = root is None or Path(root).expanduser().resolve() == Path(data.root or "").resolve()
     if not own:  # The run's names for its splits hold for other data only if it has them too.
         there = [name.lower() for name in layout.split_names()]
-        keys = [key for key in ("train_split", "val_split") if getattr(data, key)]
-        data = replace(data, **{k: None for k in keys if getattr(data, k).lower() not in there})
+        named = (data.train_split, data.val_split)
+        train, val = (name if name and name.lower() in there else None for name in named)
+        data = replace(data, train_split=train, val_split=val)
     pairs = _require(layout, split, "--split") if split else _validation_pairs(layout, data)
     if pairs is None:
         whole = not own and not data.train_split and layout.find(TRAIN) is None
