@@ -76,6 +76,8 @@ class Problem:
     """The largest relative residual that rounding might explain, or 0 if that can't be told."""
     _static = False
     """Whether one compiled step serves all steps. The step count must then be a tensor."""
+    _wants_estimate = True
+    """Whether anything will use the solver's inverse estimate after its last step."""
 
     def evaluate(self, z: Tensor) -> Point:
         """Evaluate the residual at `z`."""

@@ -72,6 +72,7 @@ class Backward(Option, abstract=True):
             return _compiled.solve(self, forward)
         if _compat.in_transform():
             return _transforms.solve(self, forward)
+        forward.problem._wants_estimate = self.needs_estimate
         return _autograd.attach(self, forward, forward.run(self._preparation(forward.problem)))
 
     def _preparation(self, problem: CellProblem) -> Callable[[Tensor], Tensor] | None:

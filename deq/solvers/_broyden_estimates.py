@@ -54,6 +54,12 @@ class CompactEstimate:
         self._writable: Tensor | None = None
         self.direction = r
         self.gain: Tensor | None = None
+        self._released = False
+
+    def release(self) -> None:
+        """Free the vectors. The estimate can't be applied after this, and ignores updates."""
+        del self._rows, self._stack, self.direction
+        self._released = True
 
     def restart(self, r: Tensor, mask: Tensor) -> None:
         """Go back to `H = I`, since no term can be dropped alone. Samples outside `mask` have
@@ -72,6 +78,8 @@ class CompactEstimate:
     ) -> None:
         """Take in the new residual `r`, and update `H` for the samples in `learn`. Those outside
         `finite` have taken their step back. `length` is `λ`, if a line search has set it."""
+        if self._released:
+            return
         k, stack = int(slot), self._stack
         self._rows.put(k + 1, r, self._writable)
         rows, columns = stack.narrow(1, 0, k + 1), self._core.narrow(2, 0, k + 1)

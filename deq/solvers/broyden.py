@@ -88,7 +88,11 @@ class Broyden(Solver):
                 estimate.restart(problem.precondition(point.r), active & (slot == 0))
             elif steps and not slot:
                 estimate.restart(problem.precondition(point.r), active)
-        trial = problem.evaluate(self.propose(problem, point, state, active))
+        z = self.propose(problem, point, state, active)
+        spare = not problem._wants_estimate
+        if spare and isinstance(estimate, CompactEstimate) and steps + 1 == self.max_steps:
+            estimate.release()  # The last evaluation keeps its activations, so make room first.
+        trial = problem.evaluate(z)
         accepted, learn = finite_samples(trial), can_teach(self, point, active)
         if not self.line_search:
             point = trial if accepted is None else trial.where(accepted, point)

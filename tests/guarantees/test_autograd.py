@@ -189,6 +189,25 @@ def test_exact_gradient_of_nested_layers():
     assert_close(ours, value_and_gradient(unrolled, x), rtol=1e-6, atol=1e-7)
 
 
+@pytest.mark.parametrize("backward", [deq.JacobianFree(), deq.Implicit(), deq.SHINE()])
+def test_broydens_history_meets_the_activations_only_if_the_gradient_uses_it(backward, monkeypatch):
+    histories, alive, cell = [], [], Contraction()
+    original = VectorBuffer.__init__
+
+    def record(self, *args, **keywords):
+        original(self, *args, **keywords)
+        histories.append(weakref.ref(self.data))
+
+    def f(z, x):
+        if torch.is_grad_enabled() and histories:
+            alive.append(histories[0]() is not None)
+        return cell(z, x)
+
+    monkeypatch.setattr(VectorBuffer, "__init__", record)
+    deq.DEQ(f, deq.Broyden(max_steps=3, tol=0), backward)(inputs())
+    assert set(alive) == {backward.needs_estimate}
+
+
 @pairings()
 def test_memory_is_freed_without_the_garbage_collector(pairing, monkeypatch):
     histories, seen, cell = [], [], Contraction()
