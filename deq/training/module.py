@@ -25,6 +25,7 @@ from deq.short_training import BudgetSchedule, residual_loss, start_loss
 from deq.solution import Solution
 from deq.stabilizers import JacobianRegularizer, correction_loss
 from deq.training.evaluation import Evaluator, batch_size, scalars
+from deq.training.muon import avoid_emulated_bf16
 from deq.training.solves import SolveRecorder
 from deq.training.tasks.base import Task
 from deq.training.tasks.classification import ClassificationTask
@@ -57,7 +58,8 @@ class DEQModule(pl.LightningModule):
         correction: Solver steps whose iterates also get the loss, as in `correction_loss`.
         correction_decay: The `decay` of `correction_loss`.
         lr: The learning rate. Default: the optimiser's own.
-        optimizer: Makes the optimiser from the parameters, as `torch.optim.SGD` does.
+        optimizer: Makes the optimiser from the parameters, as `torch.optim.SGD` does. timm's `Muon`
+            is made to compute in float32 on hardware without bf16.
             Default: Adam.
         scheduler: Makes a scheduler from the optimiser. It is stepped after each step, except
             that `ReduceLROnPlateau` follows `val/loss` by epoch.
@@ -138,6 +140,7 @@ class DEQModule(pl.LightningModule):
         trained = [parameter for parameter in self.parameters() if parameter.requires_grad]
         rate: dict[str, Any] = {} if self.lr is None else {"lr": self.lr}
         optimizer = self._make_optimizer(trained, **rate)
+        avoid_emulated_bf16(optimizer, self.device.type == "cuda")
         if self._make_scheduler is None:
             return optimizer
         scheduler = self._make_scheduler(optimizer)

@@ -8,12 +8,16 @@ from typing import Any
 import torch
 from timm.optim import muon
 
+from deq.training.hardware import has_bf16
+
 _ORTHOGONALIZE = muon.zeropower_via_newtonschulz
 
 
-def orthogonalize_in_float32(optimizer: muon.Muon) -> None:
+def avoid_emulated_bf16(optimizer: torch.optim.Optimizer, cuda: bool) -> None:
     """Muon multiplies its matrices in bf16, and has no argument to change that. Where bf16 is
     emulated, as on most CPUs and a V100, float32 is several times as fast."""
+    if not isinstance(optimizer, muon.Muon) or has_bf16(cuda):
+        return
 
     def use(function: Any, *_: Any) -> None:
         muon.zeropower_via_newtonschulz = function

@@ -7,15 +7,14 @@ import inspect
 from functools import partial
 
 import torch
-from timm.optim import Muon, create_optimizer_v2, get_optimizer_class, list_optimizers
+from timm.optim import create_optimizer_v2, get_optimizer_class, list_optimizers
 from timm.scheduler import CosineLRScheduler, PolyLRScheduler
 from timm.scheduler.scheduler import Scheduler
 from torch import nn
 
 from deq._core.checks import nearest
 from deq.config.schema import OptimConfig
-from deq.training.hardware import has_bf16
-from deq.training.muon import orthogonalize_in_float32
+from deq.training.muon import avoid_emulated_bf16
 
 
 def check_optimizer(name: str, cuda: bool) -> None:
@@ -51,8 +50,7 @@ def make_optimizer(model: nn.Module, config: OptimConfig) -> torch.optim.Optimiz
         filter_bias_and_bn=False,  # the published recipes decay everything
         **({"fused": True} if fused else {}),  # type: ignore[arg-type]
     )
-    if isinstance(optimizer, Muon) and not has_bf16(cuda):
-        orthogonalize_in_float32(optimizer)
+    avoid_emulated_bf16(optimizer, cuda)
     return optimizer
 
 

@@ -8,6 +8,7 @@ from torch.testing import assert_close
 from deq.checkpoint.format import read_checkpoint
 from deq.config.schema import OptimConfig
 from deq.models import MDEQ, MDEQConfig, load_checkpoint
+from deq.training import DEQModule
 from deq.training.optimizers import make_optimizer
 from tests.runs import assert_same_run, parse_config, read_log
 
@@ -54,12 +55,19 @@ def test_bad_settings(words, message):
         parse_config(*words.split())
 
 
-def test_muon_takes_float32_where_bf16_is_emulated(monkeypatch):
-    monkeypatch.setattr("deq.training.optimizers.has_bf16", lambda _: False)
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda model: make_optimizer(model, OptimConfig(name="muon")),
+        lambda model: DEQModule(model, optimizer=muon.Muon).configure_optimizers(),
+    ],
+)
+def test_muon_takes_float32_where_bf16_is_emulated(monkeypatch, make):
+    monkeypatch.setattr("deq.training.muon.has_bf16", lambda _: False)
     linear, before = torch.nn.Linear(8, 8, bias=False), muon.zeropower_via_newtonschulz
     linear.weight.data.zero_()
     linear.weight.grad = torch.randn(8, 8)
-    make_optimizer(linear, OptimConfig(name="muon")).step()
+    make(linear).step()
     # Orthogonalising keeps the singular vectors, so this product is symmetric, but for rounding.
     product = linear.weight.T @ linear.weight.grad
     assert (product - product.T).norm() < 1e-4 * product.norm()
