@@ -13,6 +13,7 @@ from pathlib import Path
 
 import pytorch_lightning as pl
 import torch
+from timm.optim import Muon
 from torch import Tensor, nn
 from torch.nn.functional import cross_entropy, scaled_dot_product_attention
 from torch.utils.data import DataLoader, RandomSampler
@@ -48,8 +49,9 @@ class Block(nn.Module):
 
 
 class Model(nn.Module):
-    def __init__(self, characters: int) -> None:
+    def __init__(self, characters: int, ordinary: bool = False) -> None:
         super().__init__()
+        self.ordinary = ordinary
         self.embed, self.head = nn.Embedding(characters, WIDTH), nn.Linear(WIDTH, characters)
         # Only a fixed number of plain steps is causal. Broyden's and Anderson's coefficients, a
         # tolerance, and the choice of a best iterate all depend on the whole text.
@@ -57,7 +59,8 @@ class Model(nn.Module):
         self.deq = deq.DEQ(Block(), solver, deq.Phantom(steps=2, damping=1.0))
 
     def forward(self, tokens: Tensor) -> Tensor:
-        return self.head(self.deq(self.embed(tokens)))
+        x = self.embed(tokens)
+        return self.head(self.deq.cell(torch.zeros_like(x), x) if self.ordinary else self.deq(x))
 
 
 class NextCharacter(Task):
@@ -75,8 +78,8 @@ def train(model: Model, tokens: Tensor, minutes: float) -> int:
     def rate(step: int) -> float:
         return min((step + 1) / 100, max(end - time.monotonic(), 0) / (60 * minutes))
 
-    short = {} if model.deq.unrolled_steps else {"train_steps": (0, 2), "residual_weight": 0.5}
-    optimizer = partial(torch.optim.AdamW, lr=6e-3, betas=(0.9, 0.98), weight_decay=0.1)
+    short = {} if model.ordinary else {"train_steps": (0, 2), "residual_weight": 0.5}
+    optimizer = partial(Muon, lr=8e-3, momentum=0.9, nesterov=True, weight_decay=0.1)
     scheduler = partial(torch.optim.lr_scheduler.LambdaLR, lr_lambda=rate)
     module = DEQModule(model, NextCharacter(), optimizer=optimizer, scheduler=scheduler, **short)
     windows = tokens.unfold(0, CONTEXT + 1, 1)
@@ -94,7 +97,8 @@ def evaluate(model: Model, tokens: Tensor) -> tuple[float, float]:
     with model.deq.register_solution_hook(lambda _, found: residuals.append(found.residual)):
         for batch in windows.split(64):
             nats += len(batch) * NextCharacter().loss(model.eval()(batch[:, :-1]), batch[:, 1:])
-    return float(nats / len(windows) / math.log(2)), float(torch.cat(residuals).median())
+    residual = torch.cat(residuals).median() if residuals else math.nan
+    return float(nats / len(windows) / math.log(2)), float(residual)
 
 
 @torch.no_grad()
@@ -127,8 +131,7 @@ def main(file: Path, minutes: float = 10, ordinary: bool = False, seed: int = 0)
     numbers = {character: number for number, character in enumerate(alphabet)}
     tokens, cut = torch.tensor([numbers[character] for character in text]), len(text) * 9 // 10
     torch.manual_seed(seed)
-    model = Model(len(alphabet))
-    model.deq.unrolled_steps = 1 if ordinary else None
+    model = Model(len(alphabet), ordinary)
     steps = train(model, tokens[:cut], minutes)
     bits, residual = evaluate(model, tokens[cut:])
     print("".join(alphabet[number] for number in write(model, tokens[cut : cut + 1], 400)))
