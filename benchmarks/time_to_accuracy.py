@@ -158,13 +158,17 @@ def report(args: argparse.Namespace) -> None:
     names = args.contenders or [name for name in runs if runs[name] and times[name]]
     figure = Figure(figsize=(8, 4.5), layout="constrained")
     panel, rows = figure.subplots(), []
-    for index, name in enumerate(names):
+    for name in names:
         label, step = CONTENDERS[name].label, statistics.median(times[name])
         logs = [[row for row in read_log(run) if row["val/top1"]] for run in runs[name]]
-        for seed, log in enumerate(logs):
+        colour = "C1" if CONTENDERS[name].torchdeq_solver else "C7" if "control" in name else "C0"
+        for log in logs:
             minutes = [int(row["step"]) * step / 60 for row in log]
             top1 = [100 * float(row["val/top1"]) for row in log]
-            panel.plot(minutes, top1, "o-", color=f"C{index}", label=None if seed else label)
+            panel.plot(minutes, top1, "o-", color=colour, alpha=0.7, markevery=[-1])
+        below = CONTENDERS[name].torchdeq_solver or name == "short"
+        where = {"xytext": (7, -13 if below else 7), "textcoords": "offset points"}
+        panel.annotate(label, (minutes[-1], top1[-1]), color=colour, **where)
         ends = [log[-1] for log in logs]
         rows.append([
             label,
@@ -173,10 +177,11 @@ def report(args: argparse.Namespace) -> None:
             ", ".join(f"{int(end['step']) * step:.0f}" for end in ends[:1]),
             ", ".join(f"{float(end['val/top1']):.1%}" for end in ends),
         ])  # fmt: skip
-    panel.set(xlabel="minutes of training", ylabel="top-1, %", xscale="log")
+    panel.set(xlabel="minutes of training", ylabel="CIFAR-10 accuracy, %", xscale="log")
+    panel.set(xticks=[1, 2, 5, 10, 20], xlim=(1, 50))
+    panel.margins(y=0.1)
     panel.xaxis.set_major_formatter("{x:g}")
     panel.grid(alpha=0.3, which="both")
-    panel.legend()
     figure.savefig(args.plot, dpi=110)
     print(f"{timing['machine']}\n")
     print(table(["contender", "ms a step", "steps", "training, s", "top-1 by seed"], rows))
