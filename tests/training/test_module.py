@@ -200,7 +200,6 @@ def test_the_data_alone_has_a_new_order_each_epoch_and_leaves_out_what_it_cannot
 
 
 @pytest.mark.slow
-@pytest.mark.skipif(not hasattr(pl.callbacks, "WeightAveraging"), reason="needs Lightning 2.6")
 def test_lightnings_weight_averaging(samples):
     module, run = DEQModule(Net(inputs=4), lr=0.1), trainer(max_epochs=3)
     run.callbacks.append(pl.callbacks.WeightAveraging())
