@@ -26,7 +26,7 @@ from deq.diagnostics.budget import accuracy_by_budget
 from deq.diagnostics.report import Diagnosis, MethodResult
 from deq.diagnostics.spectrum import radius_from_products
 from deq.layer import DEQ
-from deq.solution import Solution
+from deq.solution import Solution, Status
 from deq.solvers.adjoint_broyden import AdjointBroyden
 from deq.solvers.anderson import Anderson
 from deq.solvers.base import Solver
@@ -116,7 +116,7 @@ def diagnose(
     curves: dict[Solver, list[Tensor]] = {solver: [] for solver in solvers}
     radii: list[Tensor] = []
     residuals, stability = [], []
-    seen, budgets = [], []
+    seen, budgets, failures = [], [], 0
 
     with _borrowed(model, layer) as solutions:
         for seed, batch in enumerate(batches):
@@ -124,6 +124,8 @@ def diagnose(
             probe = _Probe(model, layer, solutions, lambda batch=batch: loss(model, batch), seed)  # type: ignore[misc]
             reference, _ = probe.gradient(own, exact)
             residuals += [solution.report.residual for solution in solutions]
+            status = _joined([solution.status for solution in solutions])
+            failures += int(((status == Status.DIVERGED) | (status == Status.NONFINITE)).sum())
             probe.gradient(own, _RadiusProbe(radii))
             stability.append(_cosine(probe.gradient(longer, exact)[0], reference))
             for result, (solver, method) in zip(results, pairs):
@@ -150,6 +152,7 @@ def diagnose(
         reference_residual=_joined(residuals),
         reference_stability=stability,
         budgets=budgets,
+        failures=failures,
     )
 
 

@@ -62,6 +62,7 @@ class Diagnosis:
         reference_stability: For each batch, the cosine between the exact gradient and the exact
             gradient after twice the forward steps.
         budgets: The accuracy at several budgets, if `diagnose` was given a way to measure it.
+        failures: How many samples diverged or gave NaN under the layer's own solver.
     """
 
     budget: int
@@ -71,6 +72,7 @@ class Diagnosis:
     reference_residual: Tensor
     reference_stability: list[float]
     budgets: list[BudgetResult] = field(default_factory=list)
+    failures: int = 0
 
     @property
     def reference_converged(self) -> bool:
@@ -81,15 +83,15 @@ class Diagnosis:
     def recommended(self) -> MethodResult | None:
         """The cheapest method with a cosine of 0.95 on every batch, if the reference is sound."""
         good = [m for m in self.methods if all(cosine >= _GOOD_COSINE for cosine in m.cosines)]
-        if not good or not self.reference_converged:
+        if self.failures or not good or not self.reference_converged:
             return None
         return min(good, key=lambda m: (m.solver is not None, m.products, -fmean(m.cosines)))
 
     @property
     def recommended_budget(self) -> int | None:
-        """The fewest steps from which on the accuracy stays within half a point of that at the
+        """The fewest steps beyond which the accuracy stays within half a point of that at the
         largest budget. It is `None` if the accuracy is zero or still changing there."""
-        if not self.budgets or not self.budgets[-1].accuracy:
+        if self.failures or not self.budgets or not self.budgets[-1].accuracy:
             return None
         settled = None
         for result in reversed(self.budgets[:-1]):
@@ -102,6 +104,11 @@ class Diagnosis:
         return min(r for cost, r in zip(*self.residuals[name]) if cost <= self.budget + 1)
 
     def _advice(self) -> list[str]:
+        if self.failures:
+            return [
+                f"{self.failures} samples diverged or gave NaN, so the figures above are "
+                "unreliable. Mend that first: see docs/troubleshooting.md#it-diverges."
+            ]
         lines = []
         if not self.reference_converged:
             failed = int((~(self.reference_residual <= _CONVERGED)).sum())
@@ -172,8 +179,8 @@ class Diagnosis:
                 if b.steps == self.recommended_budget:
                     panel.axvline(b.evaluations, color="grey", linestyle=":", label="recommended")
                     panel.legend()
-        for name, (evaluations, residuals) in self.residuals.items():
-            solvers.semilogy(evaluations, residuals, label=name)
+        for (name, curve), style in zip(self.residuals.items(), cycle(["-", "--"])):
+            solvers.semilogy(*curve, linestyle=style, label=name)  # dashes show curves that overlap
         solvers.axvline(self.budget + 1, color="grey", linestyle=":", label="budget")
         solvers.set(xlabel="evaluations and products", ylabel="median relative residual")
         solvers.set_title("How fast each solver converges")

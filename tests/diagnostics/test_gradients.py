@@ -77,3 +77,16 @@ def test_accuracy_by_budget_matches_plain_iteration(tmp_path):
     found.plot(tmp_path / "plot.png")
     found = deq.diagnose(model, [x], loss, accuracy=lambda model, x: model(x) > 2 - 2**-13)
     assert found.recommended_budget is None and "still changes at 16" in str(found)
+
+
+@pytest.mark.parametrize(
+    "cell",
+    [lambda z, x: z + 1 + x.sigmoid() + z.tanh() / 10, lambda z, x: (z - 1 - x.square()).log()],
+    ids=["no fixed point", "NaN"],
+)
+def test_nothing_is_recommended_for_a_cell_whose_solves_fail(cell):
+    model = torch.nn.Sequential(torch.nn.Linear(4, 4), deq.DEQ(cell, deq.Picard(max_steps=200)))
+    found = deq.diagnose(model, [torch.randn(3, 4)] * 2, lambda model, x: model(x).mean())
+    assert "Recommended" not in str(found)
+    assert "6 samples diverged or gave NaN" in str(found)
+    assert found.recommended is None
