@@ -58,7 +58,7 @@ class DEQ(nn.Module):
     Attributes:
         unrolled_steps: If set, a solve is this many plain steps with ordinary backpropagation, as
             in the warm-up before equilibrium training.
-        iterates: The `iterates` of a solve that is given none.
+        iterates: The default for `solve(iterates=)`.
 
     Examples:
         >>> import deq, torch

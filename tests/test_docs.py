@@ -87,7 +87,8 @@ def anchors(page):
 
 def test_every_link_leads_somewhere():
     for page in PAGES:
-        for target, anchor in re.findall(r"\]\(([\w./-]*)#?([\w-]*)\)", page.read_text()):
+        prose = re.sub(r"(?s)```.*?```", "", page.read_text())
+        for target, anchor in re.findall(r"\]\(([\w./-]*)#?([\w-]*)\)", prose):
             path = page.parent / target if target else page
             assert path.exists(), f"{page.name} links to {target}"
             assert not anchor or anchor in anchors(path), f"{page.name} links to {target}#{anchor}"
@@ -101,7 +102,13 @@ def test_every_warning_has_its_entry_and_every_entry_a_warning():
             assert not name.endswith((".warn", ".warning")), f"{file} warns with no entry"
             if name in ("advice", "log_warning"):
                 named.add(call.args[1].value)
-    sections = {"warnings", "from-a-solve", "from-training", "from-data"}
+    sections = {
+        "warnings",
+        "from-a-solve",
+        "from-deqmodule",
+        "from-the-training-command",
+        "from-data",
+    }
     assert named == anchors(ROOT / "docs/warnings.md") - sections
     with pytest.warns(RuntimeWarning, match=r"docs/warnings\.md#the-function-is-nan$"):
         deq.fixed_point(lambda z: z / z.norm(), torch.zeros(1, 2))

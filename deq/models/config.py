@@ -25,7 +25,7 @@ class MDEQConfig:
         block_affine: Whether the blocks' GroupNorms have a weight and bias.
         fuse_affine: Whether the GroupNorms between scales have a weight and bias.
         post_affine: Whether the last GroupNorm of each scale has a weight and bias.
-        warm_start: Start the finest scale at the injection rather than at zero.
+        warm_start: Start the finest scale at the injection, not at zero. It reuses no solution.
         channels_last: Keep the maps channels-last in memory. It changes the speed, and the results
             only by rounding. CUDA's GroupNorm copies such maps, so try both on a GPU.
         learned_start: Predict where the solve starts, with one convolution for each scale.
