@@ -210,7 +210,7 @@ def test_logs_that_outgrow_the_disk_do_not_end_the_run(start, here):
     script = f"{limit}; from deq.cli.main import main; raise SystemExit(main())"
     words = [*TINY, "--trainer.max_epochs=8"]
     output = finish(start("-B", "-c", script, *words, TMPDIR=str(here), MPLCONFIGDIR=str(here)), 1)
-    assert "Validation at step 32 of 32" in output and "Training goes on" in output
+    assert "Step 32 of 32, validation" in output and "Training goes on" in output
     assert "TensorBoardLogger failed (OSError" in output and "ValueError" not in output
 
 

@@ -59,7 +59,7 @@ class ProgressLines(pl.Callback):
         shown = {k: v for k, v in figures(trainer, "val/").items() if k.count("/") == 1}
         shown.pop("val/samples", None)
         of = f" of {trainer.max_steps}" if trainer.max_steps > 0 else ""
-        self._print(trainer, f"Validation at step {trainer.global_step}{of}: {_listed(shown)}")
+        self._print(trainer, f"Step {trainer.global_step}{of}, validation: {_listed(shown)}")
 
     def _print(self, trainer: pl.Trainer, line: str) -> None:
         if trainer.is_global_zero:
