@@ -41,10 +41,11 @@ class Block(nn.Module):
         self.mlp = nn.Sequential(nn.LayerNorm(WIDTH), *wide)
 
     def forward(self, z: Tensor, x: Tensor) -> Tensor:
-        h = z + x
-        q, k, v = self.qkv(h).unflatten(-1, (3, HEADS, -1)).permute(2, 0, 3, 1, 4)
+        q, k, v = self.qkv(z + x).unflatten(-1, (3, HEADS, -1)).permute(2, 0, 3, 1, 4)
         mixed = scaled_dot_product_attention(rotate(q), rotate(k), v, is_causal=True)
-        h = h + self.out(mixed.transpose(1, 2).flatten(2))
+        # The state enters only through attention. Carried along the skip path too, it settles
+        # slowly, and the fixed point is worse than the few steps that were trained.
+        h = x + self.out(mixed.transpose(1, 2).flatten(2))
         return self.norm(h + self.mlp(h))
 
 
@@ -78,7 +79,7 @@ def train(model: Model, tokens: Tensor, minutes: float) -> int:
     def rate(step: int) -> float:
         return min((step + 1) / 100, max(end - time.monotonic(), 0) / (60 * minutes))
 
-    short = {} if model.ordinary else {"train_steps": (0, 2), "residual_weight": 0.5}
+    short = {} if model.ordinary else {"train_steps": (0, 2), "residual_weight": 0.1}
     optimizer = partial(Muon, lr=8e-3, momentum=0.9, nesterov=True, weight_decay=0.1)
     scheduler = partial(torch.optim.lr_scheduler.LambdaLR, lr_lambda=rate)
     module = DEQModule(model, NextCharacter(), optimizer=optimizer, scheduler=scheduler, **short)
