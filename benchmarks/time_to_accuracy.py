@@ -149,40 +149,50 @@ def time_steps(args: argparse.Namespace) -> None:
     print(table(["contender", "ms a step, by round"], rows))
 
 
-def report(args: argparse.Namespace) -> None:
+def plot(results: dict[str, tuple[float, list[float]]], path: Path) -> None:
+    """A point for each finished run, given each contender's minutes and accuracy by seed. Points
+    within a run would mislead, since its learning rate is still high there."""
     from matplotlib.figure import Figure
 
+    figure = Figure(figsize=(8, 4.5), layout="constrained")
+    panel = figure.subplots()
+    lengths = [
+        r for name, r in results.items() if "quick" in (name, CONTENDERS[name].same_steps_as)
+    ]
+    line = sorted((minutes, statistics.fmean(top1)) for minutes, top1 in lengths)
+    panel.plot(*zip(*line), color="C0")
+    for name, (minutes, top1) in results.items():
+        contender, control = CONTENDERS[name], "control" in name
+        colour = "C1" if contender.torchdeq_solver else "C7" if control else "C0"
+        panel.scatter([minutes] * len(top1), top1, color=colour)
+        if not contender.same_steps_as:
+            where = {"xytext": (8, 5 if control else -3), "textcoords": "offset points"}
+            panel.annotate(contender.label, (minutes, statistics.fmean(top1)), c=colour, **where)
+    panel.set(xlabel="minutes of training", ylabel="CIFAR-10 accuracy, %", xscale="log")
+    panel.set(xticks=[1, 2, 5, 10, 20], xlim=(1, 60))
+    panel.xaxis.set_major_formatter("{x:g}")
+    panel.grid(alpha=0.3)
+    figure.savefig(path, dpi=110)
+
+
+def report(args: argparse.Namespace) -> None:
     timing = json.loads((args.runs / "seconds.json").read_text())
     times = {name: timing["times"].get(c.same_steps_as or name) for name, c in CONTENDERS.items()}
     runs = {name: sorted(args.runs.glob(f"{name}-[0-9]*")) for name in CONTENDERS}
-    names = args.contenders or [name for name in runs if runs[name] and times[name]]
-    figure = Figure(figsize=(8, 4.5), layout="constrained")
-    panel, rows = figure.subplots(), []
-    for name in names:
-        label, step = CONTENDERS[name].label, statistics.median(times[name])
-        logs = [[row for row in read_log(run) if row["val/top1"]] for run in runs[name]]
-        colour = "C1" if CONTENDERS[name].torchdeq_solver else "C7" if "control" in name else "C0"
-        for log in logs:
-            minutes = [int(row["step"]) * step / 60 for row in log]
-            top1 = [100 * float(row["val/top1"]) for row in log]
-            panel.plot(minutes, top1, "o-", color=colour, alpha=0.7, markevery=[-1])
-        below = CONTENDERS[name].torchdeq_solver or name == "short"
-        where = {"xytext": (7, -13 if below else 7), "textcoords": "offset points"}
-        panel.annotate(label, (minutes[-1], top1[-1]), color=colour, **where)
-        ends = [log[-1] for log in logs]
+    results, rows = {}, []
+    for name in args.contenders or [name for name in runs if runs[name] and times[name]]:
+        ends = [[row for row in read_log(run) if row["val/top1"]][-1] for run in runs[name]]
+        step, steps = statistics.median(times[name]), int(ends[0]["step"])
+        top1 = [100 * float(end["val/top1"]) for end in ends]
+        results[name] = steps * step / 60, top1
         rows.append([
-            label,
+            CONTENDERS[name].label,
             f"{1e3 * step:.0f} ({1e3 * min(times[name]):.0f}–{1e3 * max(times[name]):.0f})",
-            ", ".join(end["step"] for end in ends[:1]),
-            ", ".join(f"{int(end['step']) * step:.0f}" for end in ends[:1]),
-            ", ".join(f"{float(end['val/top1']):.1%}" for end in ends),
+            str(steps),
+            f"{steps * step:.0f}",
+            ", ".join(f"{share:.1f}%" for share in top1),
         ])  # fmt: skip
-    panel.set(xlabel="minutes of training", ylabel="CIFAR-10 accuracy, %", xscale="log")
-    panel.set(xticks=[1, 2, 5, 10, 20], xlim=(1, 50))
-    panel.margins(y=0.1)
-    panel.xaxis.set_major_formatter("{x:g}")
-    panel.grid(alpha=0.3, which="both")
-    figure.savefig(args.plot, dpi=110)
+    plot(results, args.plot)
     print(f"{timing['machine']}\n")
     print(table(["contender", "ms a step", "steps", "training, s", "top-1 by seed"], rows))
 
