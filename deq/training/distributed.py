@@ -1,7 +1,8 @@
-"""Take the ranks from whichever launcher started the command."""
+"""Take the ranks from whichever launcher started the command, and release them at its end."""
 
 from __future__ import annotations
 
+import gc
 import logging
 import os
 from typing import Any
@@ -15,6 +16,7 @@ from pytorch_lightning.plugins.environments import (
 )
 
 from deq.config.schema import TrainerConfig
+from deq.training.collectives import world_size
 from deq.training.hardware import resolve_precision
 
 log = logging.getLogger(__name__)
@@ -76,3 +78,13 @@ def trainer_arguments(config: TrainerConfig, cuda: bool) -> dict[str, Any]:
         scaled = MixedPrecision(precision, "cpu", torch.amp.GradScaler("cpu"))
         return arguments | {"plugins": [environment, scaled]}
     return arguments | {"precision": precision}
+
+
+def close_gloo() -> None:
+    """Destroy the process group of CPU ranks. Lightning does so only for GPU ranks.
+
+    If one of Gloo's threads frees a tensor while Python shuts down, the process aborts.
+    """
+    if world_size() > 1 and torch.distributed.get_backend() == "gloo":
+        gc.collect()  # The threads end with the group's last reference, and DDP holds one.
+        torch.distributed.destroy_process_group()

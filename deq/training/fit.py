@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import atexit
 import logging
 import shlex
 import sys
@@ -28,8 +29,9 @@ from deq.training.callbacks.metrics_logger import MetricsLogger
 from deq.training.callbacks.nonfinite import NonFiniteGuard
 from deq.training.callbacks.progress_bar import ProgressBar, ProgressLines
 from deq.training.callbacks.run_folder import RunFolder
+from deq.training.collectives import world_size
 from deq.training.datamodule import RunDataModule
-from deq.training.distributed import trainer_arguments
+from deq.training.distributed import close_gloo, trainer_arguments
 from deq.training.errors import RunInterrupted
 from deq.training.loggers import own_loggers, quiet_tensorboard_thread
 from deq.training.optimizers import check_optimizer
@@ -38,8 +40,13 @@ from deq.training.tasks.build import build_task
 
 log = logging.getLogger(__name__)
 
-# Lightning's advice that doesn't apply: the EMA is in eval mode, and an epoch's end is logged.
-_NOISE = ("in eval mode at the start", "LeafSpec", "smaller than the logging interval")
+# Patterns of Lightning's and torch's warnings that don't apply.
+_NOISE = (
+    "in eval mode at the start",  # the EMA
+    "LeafSpec",
+    "smaller than the logging interval",  # An epoch's end is logged.
+    r"Grad strides[^\[]*\[\d+, \d+, 1, 1\]",  # Both layouts of a 1×1 kernel are the same memory.
+)
 # These would change the weights or the steps behind the back of the run's checkpoints.
 _REPLACED = {
     "StochasticWeightAveraging": "optim.ema_decay",
@@ -60,6 +67,7 @@ class Job:
 
     def run(self) -> tuple[str, int]:
         """Train, and return a summary and the exit code."""
+        starts_group = world_size() < self.trainer.world_size
         with warnings.catch_warnings(), quiet_tensorboard_thread():
             for noise in _NOISE:
                 warnings.filterwarnings("ignore", f".*{noise}")
@@ -68,12 +76,17 @@ class Job:
             except RunInterrupted as stop:
                 name = self.module.config.run.name or Path(self.trainer.default_root_dir).name
                 hint = f"To resume, run the same command with --run.name {shlex.quote(name)}"
-                return f"\n{stop} {hint}", stop.code
+                outcome = f"\n{stop} {hint}", stop.code
             except SystemExit as stop:  # Lightning turns Ctrl-C into exit code 1
                 if isinstance(stop.__context__, KeyboardInterrupt):
                     raise KeyboardInterrupt from None
                 raise
-        return self._summary(), 0
+            else:
+                outcome = self._summary(), 0
+        # Not after an error: closing would wait for collectives that another rank never joins.
+        if starts_group:
+            atexit.register(close_gloo)
+        return outcome
 
     def _summary(self) -> str:
         progress, describe = run_state.progress(self.trainer), self.module.task.describe

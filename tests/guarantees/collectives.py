@@ -2,7 +2,6 @@
 
 import copy
 import datetime
-import sys
 import warnings
 
 import torch
@@ -13,6 +12,7 @@ from torch.distributed.fsdp import fully_shard
 from torch.testing import assert_close
 
 import deq
+from tests.distributed import exit_rank
 
 LAYERS = [
     {},
@@ -81,8 +81,7 @@ def main():
         model(x[rank]).sin().sum().backward()
         found = [parameter.grad for parameter in shared.parameters()]
         assert_close(found, exact(plain, x.flatten(0, 1)), rtol=1e-5, atol=1e-6)
-    sys.stdout.write(f"rank {rank} checked {len(LAYERS)}\n")
-    dist.destroy_process_group()
+    exit_rank(f"checked {len(LAYERS)}")
 
 
 if __name__ == "__main__":

@@ -15,9 +15,9 @@ def test_fsdp_and_synchronised_statistics_give_the_gradient_of_one_process():
         probe.bind(("127.0.0.1", 0))
         port = probe.getsockname()[1]
     launch = ["-m", "torch.distributed.run", "--master-addr=127.0.0.1", f"--master-port={port}"]
-    script = Path(__file__).with_name("collectives.py")
     result = subprocess.run(
-        [sys.executable, *launch, "--nproc-per-node=2", script],
+        [sys.executable, *launch, "--nproc-per-node=2", "-m", "tests.guarantees.collectives"],
+        cwd=Path(__file__).parents[2],
         env=os.environ | {"OMP_NUM_THREADS": "1", "GLOO_SOCKET_IFNAME": "lo"},
         capture_output=True,
         text=True,

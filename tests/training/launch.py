@@ -1,14 +1,21 @@
 """`deq-train` with a fault on the last rank: `FAULT="SIGKILL 5"` or `FAULT="nan 3"`."""
 
+import atexit
 import os
 import signal
 import time
+from pathlib import Path
 
 from deq.cli.main import main
 from deq.training.run_module import RunModule
 
 original = RunModule.training_step
 kind, step = os.environ.get("FAULT", "none -1").split()
+
+
+def report_gloo(when):
+    names = [path.read_text() for path in Path("/proc/self/task").glob("*/comm")]
+    print(f"Gloo {when}: {any('gloo' in name for name in names)}", flush=True)
 
 
 def training_step(self, batch, index):
@@ -19,6 +26,9 @@ def training_step(self, batch, index):
             os.kill(parent := os.getppid(), signal.SIGUSR1)
             while os.getppid() == parent:
                 time.sleep(0.05)
+        elif kind == "threads":
+            report_gloo("in training")
+            atexit.register(report_gloo, "at exit")
         elif kind == "twice":
             for _ in range(2):
                 signal.raise_signal(signal.SIGINT)

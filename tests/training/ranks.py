@@ -1,11 +1,11 @@
 """Each rank's part of the test that DDP's gradients equal those of one process."""
 
 import os
-import sys
 
 import torch
 from torch.testing import assert_close
 
+from tests.distributed import exit_rank
 from tests.problems import BACKWARDS, REFUSED, SOLVERS, Contraction, Pairing, square_loss
 
 
@@ -31,8 +31,7 @@ def main():
             layer.zero_grad()
             square_loss(shared(x[rank])).backward()
             assert_close(layer.cell.weight.grad, expected)
-    sys.stdout.write(f"rank {rank} checked {len(pairs)}\n")
-    torch.distributed.destroy_process_group()
+    exit_rank(f"checked {len(pairs)}")
 
 
 if __name__ == "__main__":

@@ -8,6 +8,7 @@ from torch.nn.functional import cross_entropy
 from torch.testing import assert_close
 
 from deq.training import DataModule, DEQModule
+from tests.distributed import exit_rank
 from tests.training.own import Net
 
 if __name__ == "__main__":
@@ -19,4 +20,4 @@ if __name__ == "__main__":
     images, labels = map(torch.cat, zip(*DataModule("images", **settings).val_dataloader()))
     assert trainer.callback_metrics["val/samples"] == len(labels) == 15
     assert_close(trainer.callback_metrics["val/loss"], cross_entropy(module(images), labels))
-    sys.stdout.write(f"rank {trainer.global_rank} agrees\n")
+    exit_rank("agrees")

@@ -150,6 +150,14 @@ def test_two_ranks_train_as_one_process(start, command, here, launch, method):
         assert float(logs[0][name]) == pytest.approx(float(logs[1][name]), rel=1e-5)
 
 
+@pytest.mark.skipif(sys.platform != "linux", reason="reads the threads' names from /proc")
+def test_gloo_threads_end_before_python_does(start):
+    words = [*TINY, "--trainer.devices=2", "--trainer.max_epochs=1"]
+    output = finish(start(LAUNCH, *words, FAULT="threads 1"))
+    assert "Gloo in training: True" in output and "Gloo at exit: False" in output
+    assert "Warning" not in output
+
+
 def test_every_pairing_under_ddp(start):
     script = str(Path(__file__).with_name("ranks.py"))
     output = finish(start(*torchrun(free_port(), "--nproc-per-node=2", script)))
