@@ -22,14 +22,14 @@ def run(words: list[str]) -> int:
         for name in ("pytorch_lightning", "lightning_fabric"):
             logging.getLogger(name).setLevel(logging.WARNING)
         job = prepare(config, recipe)
-    if not job.trainer.is_global_zero:
-        job.run()
+    with restoring_handlers():
+        summary, code = job.run()
+        if job.trainer.is_global_zero:
+            print(summary, flush=True)
+            return code
+    if code:
         # srun answers rank 0's exit code with SIGTERM to the ranks that are still shutting down.
         # If one died of it, srun would report that signal instead of the code.
         ignore_signals()
-        # If another rank returned an error, the launcher would kill rank 0 while it saves.
-        return 0
-    with restoring_handlers():
-        summary, code = job.run()
-        print(summary, flush=True)
-    return code
+    # If another rank returned an error, the launcher would kill rank 0 while it saves.
+    return 0

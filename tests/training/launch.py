@@ -8,6 +8,7 @@ from pathlib import Path
 
 from deq.cli.main import main
 from deq.training.run_module import RunModule
+from deq.training.signals import SIGNALS
 
 original = RunModule.training_step
 kind, step = os.environ.get("FAULT", "none -1").split()
@@ -44,7 +45,10 @@ RunModule.training_step = training_step
 if __name__ == "__main__":
     signal.signal(signal.SIGINT, signal.default_int_handler)  # even if the tests ignore it
     signal.signal(signal.SIGHUP, signal.SIG_IGN if "NOHUP" in os.environ else signal.SIG_DFL)
+    before = [signal.getsignal(number) for number in SIGNALS]
     code = main()
+    if kind == "handlers":
+        print(f"Handlers kept: {before == [signal.getsignal(number) for number in SIGNALS]}")
     if os.environ.get("SLURM_PROCID", "0") != "0" and "LINGER" in os.environ:
         while not os.path.exists(os.environ["LINGER"]):  # a rank that is slow to shut down
             time.sleep(0.05)

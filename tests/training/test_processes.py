@@ -158,6 +158,11 @@ def test_gloo_threads_end_before_python_does(start):
     assert "Warning" not in output
 
 
+def test_every_rank_of_a_script_gets_its_signal_handlers_back(start):
+    words = [*TINY, "--trainer.devices=2", "--trainer.max_epochs=1"]
+    assert finish(start(LAUNCH, *words, FAULT="handlers -1")).count("Handlers kept: True") == 2
+
+
 def test_every_pairing_under_ddp(start):
     script = str(Path(__file__).with_name("ranks.py"))
     output = finish(start(*torchrun(free_port(), "--nproc-per-node=2", script)))
