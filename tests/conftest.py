@@ -18,6 +18,7 @@ if find_spec("hypothesis"):
     )
     settings.load_profile("quick")
 torch.set_num_threads(1)
+pytest_plugins = ["tests.simulated.plugin"]
 
 
 @pytest.hookimpl(wrapper=True)
@@ -29,11 +30,6 @@ def pytest_make_collect_report(collector):
         report.outcome = "failed"
         report.longrepr = f"{collector.nodeid} draws random numbers at import; do that in the test"
     return report
-
-
-def pytest_runtest_setup(item):
-    if item.get_closest_marker("cuda") and not torch.cuda.is_available():
-        pytest.skip("needs a GPU")
 
 
 @pytest.fixture(autouse=True)
