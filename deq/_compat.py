@@ -4,6 +4,7 @@ release that moves one of them fails there, by name."""
 from __future__ import annotations
 
 import inspect
+import itertools
 import sys
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, ExitStack, contextmanager
@@ -103,13 +104,22 @@ def forward_mode(enabled: bool) -> AbstractContextManager[Any]:
     return forward_ad._set_fwd_grad_enabled(enabled)
 
 
+def is_mapped(v: Tensor) -> bool:
+    """Whether `v` may hide a stack of gradients, by `is_grads_batched=True` or by `vmap`."""
+    return _functorch.is_legacy_batchedtensor(v) or in_torch_func()
+
+
 def map_batched_gradient(function: Callable[[Tensor], Tensor], v: Tensor) -> Tensor | None:
     """If `v` comes from `is_grads_batched=True`, apply `function` to the stack that it hides."""
     if not _functorch.is_legacy_batchedtensor(v):
         return None
-    level = torch._C._vmapmode_increment_nesting() - 1
-    torch._C._vmapmode_decrement_nesting()
-    return torch._add_batch_dim(function(torch._remove_batch_dim(v, level, 1, 0)), 0, level)
+    # A GPU's backward thread doesn't know the level of the caller's vmap, so it is read from `v`.
+    # Asked for a level that `v` lacks, torch gives a stack of the size that we name: zero.
+    for level in itertools.count(1):
+        stack = torch._remove_batch_dim(v, level, 0, 0)
+        if len(stack) or not _functorch.is_legacy_batchedtensor(stack):
+            break
+    return torch._add_batch_dim(function(stack), 0, level)
 
 
 # torch.func

@@ -2,6 +2,7 @@
 
 import functools
 import re
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import pytest
@@ -76,6 +77,21 @@ def test_batched_gradients():
     (found,) = torch.autograd.grad(y, x, torch.eye(2), is_grads_batched=True)
     assert_close(found, torch.eye(2).flip(0))
     assert _compat.map_batched_gradient(torch.neg, x) is None
+
+
+def test_batched_gradients_on_another_thread():
+    """A GPU's backward pass runs on one, which doesn't inherit the level of the vmap."""
+    x = torch.ones(2, requires_grad=True)
+    y = 1 * x
+
+    def flip(v):
+        assert _compat.is_mapped(v) and not _compat.is_mapped(x)
+        with ThreadPoolExecutor(1) as pool:
+            return pool.submit(_compat.map_batched_gradient, lambda s: s.flip(0), v).result()
+
+    y.register_hook(flip)
+    (found,) = torch.autograd.grad(y, x, torch.eye(2), is_grads_batched=True)
+    assert_close(found, torch.eye(2).flip(0))
 
 
 @pytest.mark.filterwarnings("ignore:.*torch.jit")

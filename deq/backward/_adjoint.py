@@ -27,7 +27,7 @@ _TILE = 2**20
 
 @dataclass(eq=False)
 class Adjoint:
-    """What the autograd nodes of one solve share. The first of them frees it."""
+    """What the autograd nodes of one solve share."""
 
     method: Backward
     held: AdjointSystem | None

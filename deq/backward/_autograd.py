@@ -10,6 +10,7 @@ function may be another one: `functional_call` has put its weights back, or a lo
 
 from __future__ import annotations
 
+import weakref
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
@@ -55,10 +56,17 @@ class _NewtonStep(torch.autograd.Function):
         elif v is not None:
             u = _compat.map_batched_gradient(partial(adjoint.solve_each, transposed=True), v)
             u = adjoint.solve(v) if u is None else u
-        if ctx.level == 0 and not _compat.retains_graph():
-            # Otherwise the estimate would stay in memory as long as the caller's loss.
-            adjoint.held = None
         return (v if ctx.level else None), u, None, None
+
+
+def _release(reference: weakref.ref[Adjoint], _: Tensor | None) -> None:
+    """Free the system with the graph of its residual, or it would last as long as the loss.
+
+    Every node that uses the system has that residual as an input, so by now they have all run. No
+    other order is certain: a GPU's backward thread numbers its nodes apart from the caller's.
+    """
+    if not _compat.retains_graph() and (adjoint := reference()) is not None:
+        adjoint.held = None
 
 
 def system_of(method: Backward, forward: ForwardSolve, z: Tensor, r: Tensor) -> AdjointSystem:
@@ -85,6 +93,7 @@ def attach(method: Backward, forward: ForwardSolve, z: Tensor) -> Tensor:
     if not r.requires_grad or not problem.needs_gradient(r):
         return value.detach()
     adjoint = Adjoint(method, system_of(method, forward, z, r))
+    r.register_hook(partial(_release, weakref.ref(adjoint)))
     value = _NewtonStep.apply(value.detach(), r, adjoint, 0)
     for level in range(1, method.order):
         value = _NewtonStep.apply(value, problem.evaluate(value).r, adjoint, level)

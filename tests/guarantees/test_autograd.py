@@ -107,6 +107,21 @@ def test_each_order_is_right_or_raises(max_order):
         derivative(layer(x), x, max_order + 1)
 
 
+@pairings(lambda pairing: pairing.exact)
+@pytest.mark.filterwarnings("ignore:.*gradient is right, but slow")
+def test_a_gradient_penalty_through_a_linear_head(pairing):
+    """Its second backward pass meets nodes of two threads, if the first ran on a GPU."""
+    cell, head, x = Contraction(rate=0.3), nn.Linear(6, 1, dtype=DOUBLE), inputs()
+
+    def gradient(z):
+        y = head(z).sum()
+        penalty = torch.autograd.grad(y, x, create_graph=True)[0].square().sum()
+        return torch.autograd.grad(y + penalty, cell.weight)[0]
+
+    exact = gradient(iterated(cell, 0 * x, x, steps=30))
+    assert relative_error(gradient(pairing.layer(cell)(x)), exact) < 1e-4
+
+
 def test_functional_hessian_products():
     cell, x, v = Contraction(), inputs(), inputs()
     for product in (torch.autograd.functional.hvp, torch.autograd.functional.vhp):
