@@ -11,7 +11,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from deq._cell.modes import full_precision
+from deq._cell.modes import full_precision, wider_than_float16
 from deq._cell.opening import open_cell
 from deq._core.checks import check_int, check_number
 from deq._core.rows import pull_back
@@ -40,7 +40,7 @@ def jacobian_penalty(
     """
     check_int("probes", probes, 1)
     layout, differentiable = Layout(z, batched=False), torch.is_grad_enabled()
-    with open_cell(f, z, args) as (cell, z):
+    with wider_than_float16(layout.device), open_cell(f, z, args) as (cell, z):
         flat = layout.flatten(z).detach().requires_grad_()
         with torch.enable_grad():
             image = layout.flatten(cell(layout.unflatten(flat, copy=True)), "the result of f")

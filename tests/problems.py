@@ -153,6 +153,12 @@ def inputs(batch=3, n=6, dtype=DOUBLE):
     return torch.randn(batch, n, dtype=dtype, requires_grad=True)
 
 
+def autocast(like, enabled=True):
+    """Autocast on the device of `like`, to the half precision that a run would take there."""
+    is_v100 = like.is_cuda and torch.cuda.get_device_capability() < (8, 0)
+    return torch.autocast(like.device.type, torch.float16 if is_v100 else torch.bfloat16, enabled)
+
+
 def value_and_gradient(layer, x, scale=1.0):
     x = x.detach().requires_grad_()
     z = layer(x)

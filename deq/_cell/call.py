@@ -16,6 +16,7 @@ from deq._cell.errors import explain, refuse_written_arguments, versions
 from deq._cell.modes import OrdinaryTensors, autocast_dtype
 from deq._cell.modules import HeldModules
 from deq._cell.rng import RandomReplay
+from deq._core.products import TF32_EPS, rounds_to_tf32
 from deq._core.state import detached, tensors
 
 
@@ -35,6 +36,8 @@ class Cell:
         self.f, self.args, self.device, self.name = f, args, device, name
         self.keywords, self.first = keywords or {}, first or {}
         self.autocast = autocast_dtype(device)
+        self.rounding = 0.0 if self.autocast is None else torch.finfo(self.autocast).eps
+        """The machine epsilon that float32 is known to be lowered to in the function, or 0."""
         self.calls = 0
         self.writes_state = True
         """Whether the function may write into the state that it is given."""
@@ -183,6 +186,8 @@ class EagerCell(Cell):
             refuse_written_arguments(self.name, self.args, before[len(state) :])
         after = _compat.collective_counts()
         self.modules.join([group for group in after if after[group] != collectives.get(group)])
+        if not self.rounding and rounds_to_tf32(self.device, self.modules.convolves):
+            self.rounding = TF32_EPS
         return result if grad else detached(result)
 
     def _watch(self, wanted: bool) -> AbstractContextManager[Any]:
@@ -215,7 +220,8 @@ class EagerCell(Cell):
     def bare(self) -> Cell:
         """The same function for a compiler to trace. Each call needs this cell's `begin_call`."""
         other = Cell(self.f, self.args, self.device, self.name, self.keywords)
-        other.autocast, other.writes_state = self.autocast, self.writes_state
+        other.autocast, other.rounding = self.autocast, self.rounding
+        other.writes_state = self.writes_state
         return other
 
     def sibling(self, f: Callable[[Any], Any], name: str) -> Cell:

@@ -13,7 +13,7 @@ import torch
 from torch import nn
 
 from deq import _compat
-from deq._cell.modes import SharedSetting
+from deq._core.settings import SharedSetting
 
 Watcher = Callable[[nn.Module, bool], None]
 """Takes a module, and whether its call has already begun."""

@@ -14,10 +14,9 @@ from deq._cell.call import Cell
 from deq._cell.modes import own_graph
 from deq._cell.problem import CellProblem
 from deq._core.problem import Point
+from deq._core.products import TF32_EPS
 from deq._core.rows import dot, norm, pull_back, select
 from deq._core.state import Layout, tensors
-
-_TF32_EPS = 2.0**-10
 
 
 def noise_limit(problem: CellProblem) -> float:
@@ -27,7 +26,7 @@ def noise_limit(problem: CellProblem) -> float:
         return 8 * max(problem.layout.rounding, torch.finfo(torch.float32).eps)
     autocast = problem.cell.autocast
     lowered = 0.0 if autocast is None else torch.finfo(autocast).eps
-    return 8 * max(problem.layout.rounding, lowered, _TF32_EPS)
+    return 8 * max(problem.layout.rounding, lowered, TF32_EPS)
 
 
 class FixedPointProblem(CellProblem):

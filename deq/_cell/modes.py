@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import threading
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
 from typing import Any
@@ -12,6 +11,7 @@ from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
 from deq import _compat
+from deq._core.settings import SharedSetting
 from deq._core.state import tree_map
 
 
@@ -29,31 +29,19 @@ def full_precision(device: torch.device) -> AbstractContextManager[Any]:
     return torch.autocast(device.type, enabled=False)
 
 
+def wider_than_float16(device: torch.device) -> AbstractContextManager[Any]:
+    """Make a GPU's float16 autocast cast to float32, for code that is differentiated twice. Second
+    derivatives overflow float16, as a normalisation's does with the cube of `1 / σ`."""
+    if device.type != "cuda" or autocast_dtype(device) != torch.float16:
+        return nullcontext()
+    return torch.autocast("cuda", torch.float32)
+
+
 def own_graph() -> AbstractContextManager[Any]:
     """Keep what is saved for backward away from the caller's saved-tensor hooks."""
     if torch.compiler.is_compiling() or _compat.pack_hook() is None:
         return nullcontext()
     return torch.autograd.graph.saved_tensors_hooks(Tensor.detach, lambda x: x)
-
-
-class SharedSetting:
-    """A context that changes the whole process, and so lasts while any thread is inside it."""
-
-    def __init__(self, make: Callable[[], AbstractContextManager[Any]]) -> None:
-        self._make, self._users = make, 0
-        self._lock, self._undo = threading.Lock(), ExitStack()
-
-    def __enter__(self) -> None:
-        with self._lock:
-            if not self._users:
-                self._undo.enter_context(self._make())
-            self._users += 1
-
-    def __exit__(self, *failure: Any) -> None:
-        with self._lock:
-            self._users -= 1
-            if not self._users:
-                self._undo.close()
 
 
 @contextmanager

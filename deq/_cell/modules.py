@@ -17,6 +17,10 @@ from deq._cell.norms import Statistics, couples_samples
 from deq._cell.weights import Weights, computes_weight
 
 _LOCKS: WeakKeyDictionary[nn.Module, Any] = WeakKeyDictionary()
+_CONVOLUTIONS = (
+    *(nn.Conv1d, nn.Conv2d, nn.Conv3d),
+    *(nn.ConvTranspose1d, nn.ConvTranspose2d, nn.ConvTranspose3d),
+)
 
 
 class HeldModules:
@@ -26,7 +30,7 @@ class HeldModules:
     def __init__(self, name: str) -> None:
         self.name = name
         self.statistics, self._weights = Statistics(), Weights()
-        self.couples_samples = self.compiled = False
+        self.couples_samples = self.compiled = self.convolves = False
         self.groups: list[Any] = []
         self.roots: list[nn.Module] = []
         self._held: set[int] = set()
@@ -71,6 +75,7 @@ class HeldModules:
         if groups := _compat.sharding_groups(module):
             self.sharded = True
             self.join(groups)
+        self.convolves = self.convolves or isinstance(module, _CONVOLUTIONS)
         if isinstance(module, nn.MultiheadAttention):
             undo.enter_context(ordinary_attention)
         if isinstance(module, _compat.NormBase):

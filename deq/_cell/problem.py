@@ -60,6 +60,11 @@ class CellProblem(Problem):
         self._mark: list[Any] = []
 
     @property
+    def _rounding(self) -> float:  # type: ignore[override]
+        lowered = 0.0 if self.layout.dtype == torch.float64 else self.cell.rounding
+        return max(self.layout.rounding, lowered)
+
+    @property
     def _groups(self) -> list[Any]:  # type: ignore[override]
         return self.cell.groups
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import atexit
 import math
 from collections import deque
 from collections.abc import Callable, Sequence
@@ -114,6 +115,18 @@ def when_true(flags: Tensor, action: Callable[[], None], wait: bool) -> None:
         answer, arrived = flags.any().to("cpu", non_blocking=True), torch.cuda.Event()
         arrived.record(torch.cuda.current_stream(flags.device))
         _pending.append((arrived, answer, action))
+    _act_on_answers()
+
+
+@atexit.register
+def _wait_for_answers() -> None:
+    """A program's last solve has no later call to give its warning."""
+    for arrived, _, _ in list(_pending):
+        arrived.synchronize()
+    _act_on_answers()
+
+
+def _act_on_answers() -> None:
     for _ in range(len(_pending)):
         try:
             entry = _pending.popleft()

@@ -74,6 +74,8 @@ class Problem:
     """The process groups whose ranks must all make the same number of evaluations."""
     _noise = 0.0
     """The largest relative residual that rounding might explain, or 0 if that can't be told."""
+    _rounding = 0.0
+    """The machine epsilon of the coarsest type that the function is known to compute in."""
     _static = False
     """Whether one compiled step serves all steps. The step count must then be a tensor."""
     _wants_estimate = True

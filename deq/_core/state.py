@@ -145,6 +145,8 @@ class Layout:
         self.dtype = torch.float64 if double else torch.float32
         self.rounding = max([torch.finfo(dtype).eps for dtype in dtypes])
         """The machine epsilon of the state's coarsest tensor."""
+        self.resolution = min([torch.finfo(dtype).eps for dtype in dtypes])
+        """That of its finest."""
         # The usual state is one real tensor, and mapping it needs a reshape at most.
         plain = first is state and first.dtype == self.dtype and not self._tree.channels_last
         self._shape = first.shape if plain else None

@@ -11,6 +11,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from deq._core.host import bounds, surely
+from deq._core.products import add_product_, product
 from deq._core.rows import dot, select
 from deq.solvers._buffer import Count, VectorBuffer
 from deq.solvers._damping import Length
@@ -85,10 +86,10 @@ class CompactEstimate:
         rows, columns = stack.narrow(1, 0, k + 1), self._core.narrow(2, 0, k + 1)
         core, term = columns.narrow(1, 0, k + 1), columns.narrow(1, k + 1, 1)
         # One pass over the rows gives their products with both the newest row and r.
-        newest, products = torch.bmm(stack.narrow(1, k, 2), rows.mT).chunk(2, 1)
-        weights = torch.bmm(products, core.mT)  # H r = r + Wᵀ weights
-        right = torch.baddbmm(self._unit[-k - 1 :], newest, core)  # Hᵀ (newest row) = Wᵀ right
-        overlap, square = torch.bmm(right, products.mT).view(-1), newest[:, 0, k]
+        newest, products = product(stack.narrow(1, k, 2), rows.mT).chunk(2, 1)
+        weights = product(products, core.mT)  # H r = r + Wᵀ weights
+        right = product(newest, core, self._unit[-k - 1 :])  # Hᵀ (newest row) = Wᵀ right
+        overlap, square = product(right, products.mT).view(-1), newest[:, 0, k]
         square = square if self.gain is None else square * self.gain
         pivot, gain = _pivot(square, overlap, learn, finite)
         term.addcdiv_(right, pivot.view(-1, 1, 1))
@@ -99,7 +100,7 @@ class CompactEstimate:
             weights[:, 0, k].addcmul_(overlap, share)
         if self._writable is not None:
             weights = select(self._writable, weights, 0.0)
-        self.direction = stack.narrow(1, k + 1, 1).baddbmm_(weights, rows).squeeze(1)
+        self.direction = add_product_(stack.narrow(1, k + 1, 1), weights, rows).squeeze(1)
         self.gain = gain
 
     def apply(self, v: Tensor) -> Tensor:
@@ -110,7 +111,7 @@ class CompactEstimate:
 
     def _times(self, core: Tensor, v: Tensor) -> Tensor:
         used = self._rows.used
-        weights = torch.bmm(self._rows.dots(v).unsqueeze(1), core[:, :used, :used])
+        weights = product(self._rows.dots(v).unsqueeze(1), core[:, :used, :used])
         return self._rows.combine(weights.squeeze(1), v)
 
 

@@ -8,6 +8,7 @@ from torch.nn.functional import pad
 
 from deq import _compat
 from deq._core.problem import Problem
+from deq._core.products import is_differentiated, product
 from deq._core.rows import divide, norm, select
 
 Count = int | Tensor
@@ -26,13 +27,13 @@ def grow(matrix: Tensor, size: int) -> Tensor:
 
 def matvec(matrix: Tensor, vector: Tensor) -> Tensor:
     """The product of each small matrix with its vector."""
-    return (matrix @ vector[:, :, None])[:, :, 0]
+    return product(matrix, vector[:, :, None])[:, :, 0]
 
 
 def may_write() -> bool:
     """Whether a solver may write into its buffers. Autograd can't follow that, so not while it
     differentiates the steps."""
-    return not (torch.is_grad_enabled() or _compat.in_transform())
+    return not is_differentiated()
 
 
 class VectorBuffer:
@@ -84,7 +85,7 @@ class VectorBuffer:
         if _fuses():
             return (rows * vector).sum(2).T
         # Row times matrix: the other way round is four times slower on a CPU.
-        return torch.bmm(vector.unsqueeze(1), rows.permute(1, 2, 0)).squeeze(1)
+        return product(vector.unsqueeze(1), rows.permute(1, 2, 0)).squeeze(1)
 
     def combine(self, weights: Tensor, base: Tensor | None = None) -> Tensor:
         """`base` plus the sum of the first vectors, each times its weight."""
@@ -92,10 +93,8 @@ class VectorBuffer:
         if _fuses():
             total = (rows * weights.T[:, :, None]).sum(0)
             return total if base is None else base + total
-        weights, rows = weights.unsqueeze(1), rows.transpose(0, 1)
-        if base is None:
-            return torch.bmm(weights, rows).squeeze(1)
-        return torch.baddbmm(base.unsqueeze(1), weights, rows).squeeze(1)
+        base = None if base is None else base.unsqueeze(1)
+        return product(weights.unsqueeze(1), rows.transpose(0, 1), base).squeeze(1)
 
     def orthonormalize(self, slot: int, vector: Tensor) -> Tensor:
         """Store the unit part of `vector` that is orthogonal to the slots before, or zero if only

@@ -52,8 +52,4 @@ def changed_rows(run: Run, problem: CellProblem, again: Point) -> Tensor:
 
 def _noise(problem: CellProblem) -> float:
     """How far two evaluations may differ, if a GPU picks other kernels for one of them."""
-    layout, autocast = problem.layout, problem.cell.autocast
-    if autocast is not None and layout.dtype != torch.float64:
-        return torch.finfo(autocast).eps
-    tf32 = layout.device.type != "cpu" and layout.dtype == torch.float32
-    return max(layout.rounding, 1e-3 if tf32 else 256 * torch.finfo(layout.dtype).eps)
+    return max(problem._rounding, 256 * torch.finfo(problem.layout.dtype).eps)

@@ -40,9 +40,11 @@ def back_off(
     return trial.where(accepted, point), halved.masked_fill_(accepted, 1)
 
 
-def can_teach(solver: Solver, point: Point, active: Tensor) -> Tensor:
+def can_teach(solver: Solver, problem: Problem, point: Point, active: Tensor) -> Tensor:
     """The samples whose step from `point` says more about the function than its rounding."""
     rounding = 8 * torch.finfo(point.z.dtype).eps
+    if problem.kind == "fixed_point":  # Only there is the scale that of the function's result.
+        rounding = max(rounding, problem._rounding / 2)
     # Running samples are above the tolerance. If that exceeds the rounding error, they need no
     # check.
     if solver.tolerance(point.z.dtype) >= rounding:

@@ -21,6 +21,7 @@ from deq.solution import BackwardReport
 from deq.solvers._coupling import changed_rows, coupled_rows, mixed_rows
 from deq.solvers._loop import Progress, Run, advance, iterate
 from deq.solvers._outcome import Outcome, judge, report_failures, require_convergence
+from deq.solvers._pace import within_precision
 from deq.solvers.base import Solver
 
 Compiler = Callable[[Callable[..., Any]], Callable[..., Any]]
@@ -150,7 +151,8 @@ class ForwardSolve:
             step = advance if unrolled else self._step()
             if self.drop_converged and step is advance and can_drop_rows(problem):
                 step = _advance_running_rows
-            self.finished = run = iterate(self.solver, problem, points.pop(), self.iterates, step)
+            solver = within_precision(self.solver, problem)
+            self.finished = run = iterate(solver, problem, points.pop(), self.iterates, step)
             z = run.z if zero is None else run.z + zero
             self._confirm(run)
             self.coupled = coupled_rows(run, self.solver) if problem.layout.batched else None
@@ -159,6 +161,7 @@ class ForwardSolve:
                 warn(_NOT_DROPPABLE)
                 self.drop_converged = False
             elif not coupled or not problem.merge():
+                run.tighten(self.solver.tolerance(z.dtype))
                 return z, reusable
 
     def _confirm(self, run: Run) -> None:

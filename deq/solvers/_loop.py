@@ -74,6 +74,12 @@ class Run:
             last.best.residual <= self.tol if last.excess is None else last.excess <= 1
         )
 
+    def tighten(self, tol: float) -> None:
+        """Judge by `tol` a loop that stopped at the looser one of `within_precision`."""
+        if tol < self.tol:
+            short = self.converged & (self.last.best.residual > tol)
+            self.tol, self.floored = tol, short if self.floored is None else short | self.floored
+
 
 def advance(solver: Solver, problem: Problem, before: Progress) -> Progress:
     """One step. It is all tensor operations, so a compiler can take it whole."""

@@ -2,14 +2,18 @@
 
 from __future__ import annotations
 
+import dataclasses
 import math
 
 import torch
 from torch import Tensor
 
+from deq._cell.problem import CellProblem
 from deq._core.problem import Point, Problem
 from deq._core.rows import norm
 from deq.solvers.base import Solver
+
+_HALF = torch.finfo(torch.float16).eps
 
 
 class Pace:
@@ -38,6 +42,16 @@ class Pace:
     def is_nearly_done(self) -> bool:
         """Whether one more step at about the latest rate would meet the tolerance."""
         return self._previous < math.inf and self._latest * self._latest < 4 * self._previous
+
+
+def within_precision(solver: Solver, problem: CellProblem) -> Solver:
+    """`solver`, with no tighter a tolerance than a half-precision state can resolve. That floor is
+    known beforehand, so it needn't be found by steps that make no progress."""
+    layout = problem.layout
+    if problem.kind != "fixed_point" or solver.atol or layout.resolution < _HALF:
+        return solver
+    unreachable = 0 < solver.tolerance(layout.dtype) < layout.resolution
+    return dataclasses.replace(solver, tol=layout.resolution) if unreachable else solver
 
 
 def at_rounding_floor(problem: Problem, point: Point) -> Tensor:

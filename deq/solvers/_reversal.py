@@ -10,6 +10,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import partial
 from typing import NamedTuple
 
 import torch
@@ -58,6 +59,29 @@ class _Place(NamedTuple):
     other: Tensor
 
 
+class _Influence:
+    """The size of the gradient that reaches an evaluation, as a share of the largest so far."""
+
+    _size: Tensor
+    _largest: Tensor
+    _index = 0
+
+    def note(self, index: int, gradient: Tensor | None) -> None:
+        if gradient is None or _compat.is_mapped(gradient):
+            self._index = 0
+            return
+        self._size = gradient.detach().abs().sum(1)  # Squares might underflow.
+        is_new_pass = index >= self._index
+        self._largest = self._size if is_new_pass else self._largest.maximum(self._size)
+        self._index = index
+
+    def of(self, index: int) -> Tensor | float:
+        """The share for each sample, or 1 if it isn't known."""
+        if index != self._index:
+            return 1.0
+        return (self._size / self._largest).nan_to_num(0).clamp(min=1e-30)
+
+
 class Reversal:
     """Holds the first iterate, the last two, and a checksum of each that shows any drift."""
 
@@ -75,6 +99,7 @@ class Reversal:
         self._checksums = [self._checksum(self._start)]
         self._count = self._replayed = 0
         self._input: Tensor | None = None
+        self._influence = _Influence()
 
     @classmethod
     def of(cls, problem: Problem, start: Tensor, solver: Solver) -> Reversal | None:
@@ -103,11 +128,14 @@ class Reversal:
 
         self._input = u
         try:
-            return checkpoint(
+            point = checkpoint(
                 function, use_reentrant=False, early_stop=False, preserve_rng_state=False
             )
         finally:
             self._input = None
+        if not self._waits and point.r.requires_grad:
+            point.r.register_hook(partial(self._influence.note, index))
+        return point
 
     def _repeat(self, index: int, tracked: bool) -> Point:
         """The evaluation at `u[index]`, with its graph."""
@@ -115,6 +143,10 @@ class Reversal:
             self._at, self._replayed = self._end, 0
         while self._at.index > index:
             self._step_back(self._residual(self._at.u))
+        if not self._waits:
+            # Drift is worst in the first iterates, but those may have no say in the gradient.
+            tolerance = self._tolerance / self._influence.of(index)
+            when_true(self._differs(self._at, tolerance), partial(warn, _DRIFTED), wait=False)
         u = self._at.u.to(self._dtype).detach().requires_grad_(tracked)
         with self._as_in_the_solve():
             point = self._problem.point_at(u)
@@ -137,11 +169,10 @@ class Reversal:
         if index < self._count:  # at the end, `other` is already the iterate before
             other = _unmix(other, u.to(self._dtype), r, self._shares[index])
         self._at = _Place(index - 1, other, u)
-        drifted = self._differs(self._at, self._tolerance)
-        if not self._waits:
-            when_true(drifted, lambda: warn(_DRIFTED), wait=False)
-        elif any_of([drifted], u.device, self._problem._groups)[0]:
-            self._replay(index - 1)
+        if self._waits:
+            drifted = self._differs(self._at, self._tolerance)
+            if any_of([drifted], u.device, self._problem._groups)[0]:
+                self._replay(index - 1)
 
     def _replay(self, index: int) -> None:
         """Go to `u[index]` from the start, which doesn't amplify errors."""
@@ -161,7 +192,7 @@ class Reversal:
     def _checksum(self, u: Tensor) -> tuple[Tensor, Tensor]:
         return (u * self._probe).sum(1), norm(u)
 
-    def _differs(self, place: _Place, tolerance: float) -> Tensor:
+    def _differs(self, place: _Place, tolerance: float | Tensor) -> Tensor:
         """The samples whose iterate is not what it was in the forward pass."""
         checksum, size = self._checksums[place.index]
         error = (self._checksum(place.u)[0] - checksum).abs()

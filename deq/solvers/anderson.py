@@ -11,6 +11,7 @@ from torch import Tensor
 from deq._core.checks import check_int
 from deq._core.host import surely
 from deq._core.problem import Point, Problem
+from deq._core.products import product, solve_with
 from deq._core.rows import norm
 from deq.solvers._buffer import Count, VectorBuffer, first_count
 from deq.solvers._damping import (
@@ -45,12 +46,16 @@ class AndersonState(NamedTuple):
     def _times(self, left: VectorBuffer, right: VectorBuffer, v: Tensor) -> Tensor:
         # Computing the whole Gram matrix takes one kernel, where updating a row of it takes five.
         changes = self.changes.matrices()
-        gram = torch.addcmul(self.ridge[0], self.ridge[1], torch.bmm(changes, changes.mT))
+        gram = torch.addcmul(self.ridge[0], self.ridge[1], product(changes, changes.mT))
         if torch.compiler.is_compiling():
             return left.combine(_eliminate(gram, right.dots(v)), v)
         row, rows = v.unsqueeze(1), changes if right is self.changes else right.matrices()
-        weights = torch.linalg.solve_ex(gram.mT, torch.bmm(row, rows.mT).mT).result
-        return torch.baddbmm(row, weights.mT, left.matrices()).squeeze(1)
+        weights = solve_with(_solve, gram.mT, product(row, rows.mT).mT)
+        return product(weights.mT, left.matrices(), row).squeeze(1)
+
+
+def _solve(matrix: Tensor, b: Tensor) -> Tensor:
+    return torch.linalg.solve_ex(matrix, b).result  # `solve` would wait, to check for errors
 
 
 def _eliminate(matrix: Tensor, b: Tensor) -> Tensor:
@@ -117,7 +122,7 @@ class Anderson(Solver):
         new, length = back_off(point, trial, finite_samples(trial), length)
         # The new pair replaces the oldest, unless its y is too small to trust.
         s, y = new.z - point.z, problem.precondition(point.r - new.r)
-        slot, learn = steps % changes.capacity, can_teach(self, point, active)
+        slot, learn = steps % changes.capacity, can_teach(self, problem, point, active)
         learn = where_above(norm(y), norm(s), torch.finfo(y.dtype).eps ** 0.5, learn)
         mask = None if surely(learn) else learn
         changes.put(slot, y, mask)

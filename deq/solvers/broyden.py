@@ -93,7 +93,7 @@ class Broyden(Solver):
         if spare and isinstance(estimate, CompactEstimate) and steps + 1 == self.max_steps:
             estimate.release()  # The last evaluation keeps its activations, so make room first.
         trial = problem.evaluate(z)
-        accepted, learn = finite_samples(trial), can_teach(self, point, active)
+        accepted, learn = finite_samples(trial), can_teach(self, problem, point, active)
         if not self.line_search:
             point = trial if accepted is None else trial.where(accepted, point)
             estimate.update(slot, problem.precondition(point.r), learn, finite=accepted)

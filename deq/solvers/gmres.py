@@ -10,6 +10,7 @@ from torch.nn.functional import pad
 
 from deq._core.checks import check_int
 from deq._core.problem import Point, Problem
+from deq._core.products import product
 from deq._core.rows import divide, norm, unit
 from deq.solvers._buffer import VectorBuffer, grow, matvec
 from deq.solvers._linear import LinearProblem
@@ -45,7 +46,7 @@ class _Arnoldi:
         self._rotation = grow(self._rotation, k + 2)
         self._rotation[:, k + 1, k + 1] = 1
         givens = torch.stack([cos, sin, -sin, cos], dim=1).unflatten(1, (2, 2))
-        self._rotation[:, k:] = givens @ self._rotation[:, k:]
+        self._rotation[:, k:] = product(givens, self._rotation[:, k:])
         self.size = k + 1
 
     def minimiser(self) -> tuple[Tensor, Tensor]:

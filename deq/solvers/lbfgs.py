@@ -3,10 +3,12 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import partial
 
 import torch
 from torch import Tensor
 
+from deq._core.products import solve_with
 from deq._core.rows import divide, dot, norm, select
 from deq.solvers._buffer import VectorBuffer, grow
 from deq.solvers.quasi_newton import QuasiNewton
@@ -57,8 +59,11 @@ class BFGSEstimate:
         triangle = triangle.take_along_dim(order[:, None], 2)
 
         def solve(b: Tensor, upper: bool) -> Tensor:
+            if b.shape[1] == 1:  # The diagonal stands for ones.
+                return b
             matrix, b = triangle if upper else triangle.mT, b.gather(1, order)[:, :, None]
-            x = torch.linalg.solve_triangular(matrix, b, upper=upper, unitriangular=True)[:, :, 0]
+            method = partial(torch.linalg.solve_triangular, upper=upper, unitriangular=True)
+            x = solve_with(method, matrix, b)[:, :, 0]
             return torch.zeros_like(x).scatter(1, order, x)
 
         alpha = solve(self._s.dots(v), upper=True)

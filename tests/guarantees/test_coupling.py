@@ -28,8 +28,12 @@ def one_source():
     return torch.eye(12, 1, dtype=DOUBLE).repeat(1, 2).requires_grad_()
 
 
+# Without a tolerance a GPU isn't waited for, so it warns instead of solving again.
+tolerances = pytest.mark.parametrize("tol", [None, pytest.param(0, marks=pytest.mark.cpu)])
+
+
 @each_solver()
-@pytest.mark.parametrize("tol", [None, 0])
+@tolerances
 @pytest.mark.parametrize("grad", [False, True])
 def test_a_graph_with_one_source_node(pairing, tol, grad):
     x = one_source()
@@ -39,7 +43,7 @@ def test_a_graph_with_one_source_node(pairing, tol, grad):
     assert solution.converged.shape == (12,) and (solution.converged.all() or tol == 0)
 
 
-@pytest.mark.parametrize("tol", [None, 0])
+@tolerances
 @torch.no_grad()
 def test_a_warm_start_after_one_node_has_changed(tol):
     x, system = inputs(12, 2), torch.eye(12) - 0.7 * RING
@@ -60,7 +64,7 @@ def test_the_gradient_of_one_node_reaches_the_others(pairing):
     assert solution.report.converged.shape == (12,) and solution.report.converged.all()
 
 
-@pytest.mark.parametrize("tol", [None, 0])
+@tolerances
 @pytest.mark.parametrize("weights", ["first token", "uneven"])
 def test_a_sequence_first_transformer(tol, weights):
     block = nn.TransformerEncoderLayer(16, 2, 32, dropout=0.0)
@@ -138,6 +142,7 @@ def test_a_whole_jacobian(source):
     assert_close(torch.autograd.functional.jacobian(layer, x, vectorize=True).squeeze(), exact)
 
 
+@pytest.mark.cpu  # The compiler can't trace the factories that move tensors to the GPU.
 @pytest.mark.slow
 def test_one_graph_refuses_tied_rows_wherever_they_are():
     links = torch.rand(5, 5).softmax(1)

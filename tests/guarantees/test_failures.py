@@ -16,6 +16,7 @@ from deq import Status
 from tests.problems import (
     DOUBLE,
     Contraction,
+    autocast,
     each_solver,
     inputs,
     iterated,
@@ -37,6 +38,8 @@ def unexpected_warnings_fail():
 def test_a_healthy_solve_is_silent(pairing, budget):
     warnings.filterwarnings("ignore", ".*gradient is right, but slow")  # 25 steps undone
     x = inputs(4, dtype=torch.float32)
+    if x.is_cuda and pairing.backward.unrolls and isinstance(pairing.solver, deq.Reversible):
+        budget = budget and budget | {"max_steps": 3}  # Without a wait, drift can't be repaired.
     solution = pairing.with_solvers(**budget).layer(Contraction(dtype=x.dtype)).solve(x)
     square_loss(solution.value[::2]).backward()
     expected = torch.where(solution.converged, Status.CONVERGED, Status.MAX_STEPS)
@@ -210,7 +213,7 @@ def test_a_solve_stops_at_the_cells_rounding_floor(pairing, precision):
             return torch.tanh(tf32(z + x) @ weight - x @ weight + x)
         return torch.tanh((z @ weight).float() + x)
 
-    with torch.autocast("cpu", torch.bfloat16, enabled=precision == "autocast"):
+    with autocast(x, enabled=precision == "autocast"):
         default = pairing.layer(f, strict=True).solve(x)
         named = pairing.with_solvers(tol=1e-7).layer(f).solve(x)
     for solution in (default, named):

@@ -40,6 +40,10 @@ either_way = pytest.mark.parametrize(
 )
 
 
+def random_state(like):
+    return torch.cuda.get_rng_state() if like.is_cuda else torch.get_rng_state()
+
+
 @pairings()
 def test_dropout_draws_one_mask_for_each_solve(pairing):
     masks, x = [], inputs(8)
@@ -51,10 +55,10 @@ def test_dropout_draws_one_mask_for_each_solve(pairing):
     torch.manual_seed(1)
     assert pairing.layer(f).solve(x).converged.all()
     assert all(mask.equal(masks[0]) for mask in masks)
-    after = torch.get_rng_state()
+    after = random_state(x)
     torch.manual_seed(1)
     f(x, x)
-    assert torch.get_rng_state().equal(after)
+    assert random_state(x).equal(after)
     pairing.layer(f)(x)
     assert not masks[-1].equal(masks[0])
 
@@ -162,10 +166,10 @@ def test_modules_are_restored_after_an_error():
 def test_outer_loss_leaves_no_trace():
     head = nn.Sequential(nn.BatchNorm1d(6), nn.Dropout(), nn.Linear(6, 1)).double()
     layer, x = deq.DEQ(Cell(), deq.AdjointBroyden(opa_every=1), deq.SHINE()), inputs()
-    state, stream = copy.deepcopy(head.state_dict()), torch.get_rng_state()
+    state, stream = copy.deepcopy(head.state_dict()), random_state(x)
     layer(x, outer_loss=lambda z: head(z).square().mean())
     assert_close(head.state_dict(), state)
-    assert torch.get_rng_state().equal(stream)
+    assert random_state(x).equal(stream)
     assert all(parameter.grad is None for parameter in head.parameters())
 
 

@@ -13,6 +13,7 @@ from deq._core.state import walk
 from tests.problems import (
     DOUBLE,
     Contraction,
+    autocast,
     each_solver,
     inputs,
     pairings,
@@ -172,16 +173,16 @@ def test_autocast_lowers_the_cell_but_not_the_solver(pairing):
     layer = pairing.with_solvers(max_steps=6).layer(lambda z, x: torch.tanh(linear(z) / 4 + x))
     expected = torch.autograd.grad(square_loss(layer(x)), linear.weight)[0]
     with Spy() as spy:
-        with torch.autocast("cpu", torch.bfloat16):
+        with (lowered := autocast(x)):
             z = layer(x)
         # Autocast lowers the backward pass of any plain operation, such as Unrolled's.
-        with torch.autocast("cpu", torch.bfloat16, enabled=not pairing.backward.unrolls):
+        with autocast(x, enabled=not pairing.backward.unrolls):
             square_loss(z).backward()
     assert z.dtype == torch.float32
-    assert {dtype for name, dtype in spy.calls if name == "addmm"} == {torch.bfloat16}
+    assert {dtype for name, dtype in spy.calls if name == "addmm"} == {lowered.fast_dtype}
     assert {dtype for name, dtype in spy.calls if "bmm" in name} <= {torch.float32, DOUBLE}
     assert relative_error(linear.weight.grad, expected) < 0.5
-    with torch.autocast("cpu", torch.bfloat16):
+    with autocast(x):
         assert pairing.layer(Contraction()).solve(inputs()).residual.max() < 1e-9
 
 
@@ -204,6 +205,7 @@ class Reads(TorchFunctionMode):
         return func(*args, **(kwargs or {}))
 
 
+@pytest.mark.cpu  # tests/gpu counts the waits themselves.
 @pairings()
 @pytest.mark.parametrize("tol", [None, 0])
 def test_at_most_one_wait_a_step_and_none_without_a_tolerance(pairing, tol):

@@ -22,7 +22,10 @@ from tests.problems import (
 )
 from tests.tiers import slow
 
-pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning", "ignore:.*torch.jit")
+pytestmark = [
+    pytest.mark.filterwarnings("error::RuntimeWarning", "ignore:.*torch.jit"),
+    pytest.mark.usefixtures("compiler"),  # A weight's per-sample gradient is an outer product.
+]
 close = functools.partial(assert_close, rtol=1e-6, atol=1e-7)
 
 

@@ -1,1 +1,1 @@
-"""A simulated GPU: `cuda:0` exists, and computes on the CPU. `docs/contributing.md` has its limits."""
+"""A simulated GPU: `cuda:0` exists, and computes on the CPU. docs/gpus.md has its limits."""

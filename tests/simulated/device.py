@@ -33,7 +33,11 @@ def install(model):
         raise RuntimeError(reason)
     major, minor = CAPABILITIES[model]
     properties = types.SimpleNamespace(
-        name=f"Simulated {model.upper()}", major=major, minor=minor, total_memory=2**34
+        name=f"Simulated {model.upper()}",
+        major=major,
+        minor=minor,
+        total_memory=2**34,
+        L2_cache_size=2**22,
     )
     torch.ops.load_library(library.build())
     generator, triton = torch.Generator(), torch.backends.python_native.triton

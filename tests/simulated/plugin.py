@@ -69,6 +69,8 @@ def pytest_runtest_call(item):
 def pytest_runtest_setup(item):
     if item.get_closest_marker("cuda") and (reason := _why_no_gpu(item.config)):
         pytest.skip(reason)
+    if device.properties is not None and not torch.backends.python_native.triton.enabled:
+        torch.backends.python_native.triton.enable()  # The command of an earlier test disabled it.
 
 
 @contextmanager
