@@ -1,10 +1,12 @@
-"""Fail unless torch, and apex if asked, have kernels for each architecture. It needs no GPU."""
+"""Fail unless torch, cuDNN and, if asked, apex serve each architecture. It needs no GPU."""
 
 import argparse
 import importlib.util
 import subprocess
 
 import torch
+
+from deq.training.hardware import cudnn_serves
 
 
 def main() -> None:
@@ -25,7 +27,13 @@ def main() -> None:
     for name, listing in built.items():
         if missing := [wanted for wanted in args.architectures if wanted not in listing]:
             raise SystemExit(f"{name} has no kernels for {', '.join(missing)}")
-    print(f"{' and '.join(built)}: kernels for {', '.join(args.architectures)}")
+    cudnn = torch.backends.cudnn.version()
+    if cudnn is None:
+        raise SystemExit("torch was built without cuDNN")
+    for wanted in args.architectures:
+        if not cudnn_serves(cudnn, divmod(int(wanted.removeprefix("sm_")), 10)):
+            raise SystemExit(f"cuDNN {cudnn} has no kernels for {wanted}")
+    print(f"{', '.join(built)} and cuDNN {cudnn}: kernels for {', '.join(args.architectures)}")
 
 
 if __name__ == "__main__":

@@ -26,6 +26,23 @@ def check_gpu(name: str, capability: tuple[int, int], built_for: Sequence[str]) 
     )
 
 
+def cudnn_serves(version: int, capability: tuple[int, int]) -> bool:
+    """Whether this cuDNN has kernels for a GPU. Version 9.11 dropped all before Turing."""
+    return version < 91100 or capability >= (7, 5)
+
+
+def _check_cudnn() -> None:
+    """Raise now what torch would raise at the first convolution."""
+    try:
+        if torch.backends.cudnn.enabled:
+            torch.backends.cudnn.version()
+    except RuntimeError as error:
+        raise ValueError(
+            f"torch cannot use its cuDNN here ({error}); take any other cuDNN off "
+            "LD_LIBRARY_PATH. A V100 needs one before 9.11, as in the CUDA 12.6 build of torch"
+        ) from None
+
+
 def uses_cuda(accelerator: str) -> bool:
     """Whether to run on GPUs. One that torch can't drive is an error, not a slow run."""
     if accelerator == "cpu":
@@ -37,6 +54,7 @@ def uses_cuda(accelerator: str) -> bool:
                 torch.cuda.get_device_capability(index),
             )
             check_gpu(name, capability, torch.cuda.get_arch_list())
+        _check_cudnn()
         return True
     if torch.cuda.device_count():
         raise ValueError(
@@ -47,6 +65,14 @@ def uses_cuda(accelerator: str) -> bool:
     if accelerator != "auto":
         raise ValueError(f"torch {torch.__version__} finds no GPU; ask for the CPU, or for auto")
     return False
+
+
+def use_prebuilt_kernels() -> None:
+    """Keep torch from compiling kernels for eager code, in this whole process. Version 2.14 does
+    that for some shapes, and a node with no C compiler or no writable cache then fails mid-run."""
+    if (native := getattr(torch.backends, "python_native", None)) is not None:
+        for language in native.available_dsls:
+            getattr(native, language).disable()
 
 
 def resolve_precision(precision: str | int, cuda: bool) -> str:

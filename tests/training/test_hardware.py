@@ -28,6 +28,16 @@ def test_a_gpu_without_kernels_is_explained(command, monkeypatch):
     assert hardware.resolve_precision("auto", cuda=True) == "bf16-mixed"
 
 
+def test_a_cudnn_that_torch_refuses_is_explained_before_the_run(command, monkeypatch):
+    def refuse():
+        raise RuntimeError("cuDNN version 91100 is not compatible with devices with SM < 7.5")
+
+    monkeypatch.setattr(torch.cuda, "is_available", lambda: True)
+    monkeypatch.setattr(torch.cuda, "device_count", lambda: 0)
+    monkeypatch.setattr(torch.backends.cudnn, "version", refuse)
+    assert "A V100 needs one before 9.11" in command(code=1).err
+
+
 @pytest.mark.parametrize(
     ("flags", "precision"), [("avx2 avx512_bf16", "bf16-mixed"), ("avx2", "32-true")]
 )
