@@ -42,3 +42,10 @@ def test_torchdeq_trains_in_our_trainer(tmp_path):
 
 def test_the_readers_beside_torchvision():
     assert run("readers.py", "--images=64", "--rounds=1").count("×") == 4
+
+
+@pytest.mark.cuda
+def test_counting_a_step_on_the_simulated_gpu(simulated):
+    row = run("launches.py", "--recipes=digits").splitlines()[-1]
+    operators, waits = (float(cell.replace(",", "")) for cell in row.split("|")[2:4])
+    assert operators > 100 > waits > 0

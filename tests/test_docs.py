@@ -56,7 +56,9 @@ def test_commands_parse(page):
     for call in calls:
         words = shlex.split(call, comments=True)
         if words and not words[0].startswith("-"):
-            parser_for(words[0]).parse_intermixed_args(words[1:])
+            args, others = parser_for(words[0]).parse_known_intermixed_args(words[1:])
+            assert "settings" in args or not others
+            parse_arguments(others)
         else:
             parse_arguments(words)
     assert [script for script in scripts if not (ROOT / script).exists()] == []

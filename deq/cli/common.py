@@ -27,7 +27,7 @@ from deq.data.loader import create_loader
 from deq.data.sampler import evaluation_sampler
 from deq.data.splits import open_evaluation
 from deq.models.segmenter import resize
-from deq.training.hardware import uses_cuda
+from deq.training.hardware import use_prebuilt_kernels, uses_cuda
 
 if TYPE_CHECKING:
     from deq.training.tasks.base import Task
@@ -108,6 +108,7 @@ class LoadedModel:
             model=own,
         )
         self.device = torch.device("cuda" if uses_cuda(args.device) else "cpu")
+        use_prebuilt_kernels()
         self.model.to(self.device)
         self.batch_size: int = args.batch_size
         self.segments = self.config.data.labels == "masks"

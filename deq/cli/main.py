@@ -15,7 +15,7 @@ from deq.cli.streams import forgiving_streams
 from deq.training.errors import RunError, user_errors
 
 # The commands besides training. Each is a module here, with `add_arguments` and `run`.
-COMMANDS = ("validate", "predict", "diagnose", "convert", "export")
+COMMANDS = ("check", "validate", "predict", "diagnose", "convert", "export")
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -61,7 +61,9 @@ def _import_command(name: str) -> ModuleType:
 def _run_command(name: str, words: list[str]) -> int:
     parser = parser_for(name)
     args, unknown = parser.parse_known_intermixed_args(words)
-    if unknown:
+    if "settings" in args:  # The command takes the flags of training too.
+        args.settings = unknown
+    elif unknown:
         guess = nearest(unknown[0], parser._option_string_actions)
         raise ValueError(f"unknown argument {unknown[0]}; did you mean {guess}?")
     return _import_command(name).run(args) or 0

@@ -138,7 +138,10 @@ class Preprocess:
 
     def normalize(self, batch: Tensor) -> Tensor:
         """From uint8 `(batch, height, width, channels)` to float, channels-last in memory."""
-        mean, std = (255 * torch.tensor([self.mean, self.std])).to(batch.device, non_blocking=True)
+        levels = 255 * torch.tensor([self.mean, self.std])
+        if batch.is_cuda:  # From ordinary memory, the copy may wait for the device.
+            levels = levels.pin_memory()
+        mean, std = levels.to(batch.device, non_blocking=True)
         return ((batch - mean) / std).permute(0, 3, 1, 2)
 
 

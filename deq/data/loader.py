@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import gc
 import multiprocessing
 import os
 import signal
@@ -31,7 +32,7 @@ def create_loader(
         collate_fn=_unchanged,
         num_workers=workers,
         pin_memory=pin,
-        worker_init_fn=_ignore_job_signals,
+        worker_init_fn=_start_worker,
         generator=torch.Generator(),
     )
 
@@ -45,7 +46,13 @@ def _unchanged(batch: Any) -> Any:
     return batch
 
 
-def _ignore_job_signals(_: int) -> None:
+def _start_worker(_: int) -> None:
+    # A forked process can't use CUDA, and would abort if it collected its parent's GPU garbage.
+    gc.freeze()
+    _ignore_job_signals()
+
+
+def _ignore_job_signals() -> None:
     """A scheduler or terminal signals every process of a job. A loading process must last until
     the step is saved, so it obeys its parent's SIGTERM alone."""
     if not hasattr(signal, "sigwaitinfo"):

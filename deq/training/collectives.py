@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+from functools import cache
 from typing import Any, TypeVar
 
 import torch
@@ -16,13 +18,25 @@ def world_size() -> int:
     return distributed.get_world_size() if started else 1
 
 
+def start_sum(values: list[float], device: torch.device) -> Callable[[], list[float]]:
+    """Begin to sum `values` over all ranks. Only the function that is returned waits for them."""
+    if world_size() == 1:
+        return lambda: values
+    tensor = torch.tensor(values, dtype=torch.float32, pin_memory=device.type == "cuda")
+    tensor = tensor.to(device, non_blocking=True)
+    work = distributed.all_reduce(tensor, async_op=True)
+
+    @cache
+    def result() -> list[float]:
+        work.wait()
+        return tensor.tolist()
+
+    return result
+
+
 def all_reduce_sum(values: list[float], device: torch.device) -> list[float]:
     """The sums of `values` over all ranks."""
-    if world_size() == 1:
-        return values
-    tensor = torch.tensor(values, dtype=torch.float32, device=device)
-    distributed.all_reduce(tensor)
-    return tensor.tolist()
+    return start_sum(values, device)()
 
 
 def gather_objects(own: T) -> list[T]:

@@ -21,12 +21,14 @@ from deq.data.images import Preprocess, build_transform
 from deq.data.loader import create_loader
 from deq.data.sampler import BatchIndices, evaluation_sampler
 from deq.data.splits import Splits, open_evaluation, open_splits
-from deq.training.collectives import all_reduce_sum, gather_objects
+from deq.training.collectives import gather_objects, world_size
 from deq.training.errors import record_unreadable
 from deq.training.plan import Plan
 
 log = logging.getLogger(__name__)
 
+_SHARE_EVERY = 200
+"""The ranks compare their unreadable images after this many batches, since that makes them wait."""
 _ELSEWHERE = {
     "mixup": "ClassificationTask(mixup=)",
     "cutmix": "ClassificationTask(cutmix=)",
@@ -71,7 +73,7 @@ class DataModule(pl.LightningDataModule):
         self.config = to_config(values)
         self.unreadable: list[str] = []
         self._met: list[str] = []
-        self._epoch = 0
+        self._epoch = self._batches = 0
 
     @cached_property
     def _splits(self) -> Splits:
@@ -138,12 +140,17 @@ class DataModule(pl.LightningDataModule):
         ]
 
     def on_before_batch_transfer(self, batch: Any, dataloader_idx: int) -> Any:
-        # Lightning calls this on all ranks together, so here they can exchange the names of
-        # unreadable images.
-        assert self.trainer is not None
-        if all_reduce_sum([len(self._met)], self.trainer.strategy.root_device)[0]:
-            self._record([name for names in gather_objects(self._met) for name in names])
+        self._batches += 1  # Lightning calls this on all ranks together.
+        if self._batches % _SHARE_EVERY == 0:
+            self.share_unreadable()
         return batch
+
+    def teardown(self, stage: str) -> None:
+        self.share_unreadable()
+
+    def share_unreadable(self) -> None:
+        """Add the images that any rank failed to read to `unreadable`. All ranks must call it."""
+        self._record([name for names in gather_objects(self._met) for name in names])
 
     def _record(self, names: list[str]) -> None:
         self._met = []
@@ -172,11 +179,14 @@ class Batches:
         owner, transform = self._owner, self._owner.transform
         device = owner.trainer.strategy.root_device if owner.trainer else torch.device("cpu")
         workers, pin = owner.config.data.workers, device.type == "cuda"
+        limit = owner.config.data.max_unreadable
         for batch in create_loader(self._data, self._indices(True), workers, pin):
-            owner._met += batch.unreadable
-            if owner.trainer is None:
-                owner._record(owner._met)
             images, labels = (part.to(device, non_blocking=pin) for part in batch.labelled())
+            owner._met += batch.unreadable
+            # With more failures than the limit in one batch, there may be nothing to train on.
+            hopeless = not len(images) and len(set(batch.unreadable)) > limit
+            if owner.trainer is None or world_size() == 1 or hopeless:
+                owner._record(owner._met)
             yield transform.normalize(images), labels
 
 

@@ -65,15 +65,23 @@ def trainer_arguments(config: TrainerConfig, cuda: bool) -> dict[str, Any]:
     distributed = devices * nodes > 1
     if config.sync_batchnorm and distributed and not cuda:
         raise ValueError("trainer.sync_batchnorm needs GPUs: torch has no CPU version of it")
-    precision: Any = resolve_precision(config.precision, cuda)
-    arguments = {
-        "accelerator": "cuda" if cuda else "cpu",
+    return _common_arguments(config, cuda, environment) | {
         "devices": devices,
         "num_nodes": nodes,
         "strategy": "ddp" if distributed else "auto",
         "sync_batchnorm": config.sync_batchnorm and distributed,
-        "plugins": [environment],
     }
+
+
+def one_device_arguments(config: TrainerConfig, cuda: bool, index: int) -> dict[str, Any]:
+    """The same for one device of this node, whatever the launcher started."""
+    devices = [index] if cuda else 1
+    return _common_arguments(config, cuda, LightningEnvironment()) | {"devices": devices}
+
+
+def _common_arguments(config: TrainerConfig, cuda: bool, environment: Any) -> dict[str, Any]:
+    precision: Any = resolve_precision(config.precision, cuda)
+    arguments = {"accelerator": "cuda" if cuda else "cpu", "plugins": [environment]}
     if precision == "16-mixed" and not cuda:  # Lightning would switch to bf16
         scaled = MixedPrecision(precision, "cpu", torch.amp.GradScaler("cpu"))
         return arguments | {"plugins": [environment, scaled]}

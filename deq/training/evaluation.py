@@ -46,7 +46,8 @@ class Evaluator:
             return {"samples": 0}
         scores = {name: float(value) for name, value in scalars(self._metrics.compute()).items()}
         figures = self._losses.compute_and_reset() | scores | self._solves.compute_and_reset()
-        return figures | {"samples": samples}
+        # A metric keeps its name, even if the solves have a figure of that name.
+        return figures | scores | {"samples": samples}
 
 
 def batch_size(inputs: Any, target: Any) -> int:

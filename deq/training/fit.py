@@ -31,7 +31,7 @@ from deq.training.callbacks.progress_bar import ProgressBar, ProgressLines
 from deq.training.callbacks.run_folder import RunFolder
 from deq.training.collectives import world_size
 from deq.training.datamodule import RunDataModule
-from deq.training.distributed import close_gloo, trainer_arguments
+from deq.training.distributed import close_gloo, one_device_arguments, trainer_arguments
 from deq.training.errors import RunInterrupted
 from deq.training.loggers import own_loggers, quiet_tensorboard_thread
 from deq.training.optimizers import check_optimizer
@@ -113,15 +113,18 @@ class _ValidateLastEpoch(pl.Callback):
             trainer.check_val_every_n_epoch = 1
 
 
-def prepare(config: Config, recipe: str = "run") -> Job:
-    """Open the data and build the model, raising for anything wrong with `config`."""
+def prepare(config: Config, recipe: str = "run", only_device: int | None = None) -> Job:
+    """Open the data and build the model, raising for anything wrong with `config`. With
+    `only_device`, the run takes that device of this node and no other rank."""
     cuda = hardware.uses_cuda(config.trainer.accelerator)
+    hardware.use_prebuilt_kernels()
     check_optimizer(config.optim.name, cuda)
     run = config.run
     saver = CheckpointSaver(
         run_state.capture, minutes=run.checkpoint_minutes, max_minutes=run.max_minutes
     )
-    trainer = _make_trainer(config, cuda, [RunFolder(config, recipe, own_loggers(config)), saver])
+    callbacks = [RunFolder(config, recipe, own_loggers(config)), saver]
+    trainer = _make_trainer(config, cuda, callbacks, only_device)
     if not trainer.is_global_zero:
         logging.getLogger("deq").setLevel(logging.ERROR)
     data = RunDataModule(config, trainer.world_size)
@@ -160,7 +163,9 @@ def _make_model(config: Config) -> nn.Module:
     return model
 
 
-def _make_trainer(config: Config, cuda: bool, given: list[pl.Callback]) -> pl.Trainer:
+def _make_trainer(
+    config: Config, cuda: bool, given: list[pl.Callback], only_device: int | None
+) -> pl.Trainer:
     settings, home = config.trainer, "pytorch_lightning.callbacks"
     own = [instantiate(c, "trainer.callbacks", pl.Callback, home) for c in settings.callbacks]
     for name in (kind.__name__ for callback in own for kind in type(callback).__mro__):
@@ -174,8 +179,12 @@ def _make_trainer(config: Config, cuda: bool, given: list[pl.Callback]) -> pl.Tr
         has_bar = True
     if not has_bar:
         callbacks.append(ProgressLines("stdout" if settings.enable_progress_bar else "stderr"))
+    if only_device is None:
+        devices = trainer_arguments(settings, cuda)
+    else:
+        devices = one_device_arguments(settings, cuda, only_device)
     return pl.Trainer(
-        **trainer_arguments(settings, cuda),
+        **devices,
         callbacks=callbacks,
         logger=False,  # `RunFolder` adds them
         enable_model_summary=False,

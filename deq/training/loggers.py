@@ -27,6 +27,7 @@ _COLUMNS = (
     *(f"train/{name}" for name in (*_FIGURES, "fell_back")),
     *(f"time/{name}" for name in ("data", "forward", "backward", "other")),
     *(f"val/{name}" for name in _FIGURES),
+    *(f"{stage}/{name}" for stage in ("train", "val") for name in ("converged", "at_rounding")),
 )
 
 
@@ -139,11 +140,16 @@ def quiet_tensorboard_thread() -> Iterator[None]:
         threading.excepthook = usual
 
 
-def own_loggers(config: Config) -> list[Logger]:
-    """Those of `trainer.logger`. It also checks that the services' clients are installed."""
+def require_clients(config: Config) -> None:
+    """Raise unless the clients of the services that the run logs to are installed."""
     for name in ("wandb", "mlflow"):
         if getattr(config.run, name) and importlib.util.find_spec(name) is None:
             raise ValueError(f"run.{name} needs its client; run `pip install {name}`")
+
+
+def own_loggers(config: Config) -> list[Logger]:
+    """Those of `trainer.logger`."""
+    require_clients(config)
     home = "pytorch_lightning.loggers"
     return [instantiate(each, "trainer.logger", Logger, home) for each in config.trainer.logger]
 

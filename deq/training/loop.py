@@ -24,6 +24,12 @@ def scaler(trainer: pl.Trainer) -> Any:
     return getattr(trainer.precision_plugin, "scaler", None)
 
 
+def share_unreadable(trainer: Any) -> None:
+    """Bring the data's list of unreadable images up to date. All ranks must call it."""
+    if hasattr(trainer.datamodule, "share_unreadable"):
+        trainer.datamodule.share_unreadable()
+
+
 def set_length(trainer: pl.Trainer, epochs: int, steps: int) -> None:
     trainer.fit_loop.max_epochs, trainer.fit_loop.epoch_loop.max_steps = epochs, steps
 

@@ -34,7 +34,7 @@ from deq.training.tasks.classification import ClassificationTask
 class DEQModule(pl.LightningModule):
     """Trains any model that holds `DEQ` layers, under a stock `Trainer`.
 
-    It logs `loss`, the task's metrics, and the solves' `residual` and `steps`, each after
+    It logs `loss`, the task's metrics, and the figures of `SolveMonitor`, each after
     `train/`, `val/` or `test/`. A checkpoint holds neither the model's class nor the task, so
     load one with `DEQModule.load_from_checkpoint(path, model=..., task=...)`.
 
@@ -258,7 +258,8 @@ class DEQModule(pl.LightningModule):
         finally:
             self._take_back()
         # `fell_back` is known only after the backward pass.
-        self._log_figures("train", self._recorder.take_means())
+        means = self._recorder.take_means()
+        self._log_figures("train", {k: v for k, v in means.items() if k not in self.task.metrics})
 
     def validation_step(self, batch: Any, batch_idx: int, dataloader_idx: int = 0) -> Tensor | None:
         self._take_back()

@@ -13,7 +13,10 @@ from deq.backward.phantom import Phantom
 from deq.layer import DEQ
 from deq.models.layers import find_layers
 from deq.short_training import residual_loss
-from deq.solution import Solution
+from deq.solution import Solution, Status
+
+# Shares of the samples. What is left of them has used up its steps, or has failed.
+_SHARES = {"converged": int(Status.CONVERGED), "at_rounding": int(Status.ROUNDING)}
 
 
 class SolveRecorder:
@@ -49,6 +52,8 @@ class SolveRecorder:
                 with torch.no_grad():
                     # Phantom's steps come after the solver's, so take the residual from them.
                     figures["residual"] = residual_loss(solution).sqrt()
+            if layer.solver.stops_early and not (layer.training and layer.train_steps is not None):
+                figures |= {name: solution.status == status for name, status in _SHARES.items()}
             if solution.report.fell_back is not None:
                 figures["fell_back"] = solution.report.fell_back
             for name, figure in figures.items():

@@ -4,7 +4,10 @@ import atexit
 import os
 import signal
 import time
+from functools import partial
 from pathlib import Path
+
+from torch import distributed
 
 from deq.cli.main import main
 from deq.training.run_module import RunModule
@@ -19,6 +22,21 @@ def report_gloo(when):
     print(f"Gloo {when}: {any('gloo' in name for name in names)}", flush=True)
 
 
+def record_collectives(module):
+    """Print each collective that Python makes from now on. DDP makes its own from C++."""
+    if hasattr(module, "recording"):
+        return
+    module.recording = True
+
+    def record(name, original, *args, **keywords):
+        waits = "" if keywords.get("async_op") else ", waiting"
+        print(f"Step {module.global_step}: {name}{waits}", flush=True)
+        return original(*args, **keywords)
+
+    for name in ("all_reduce", "all_gather_object", "broadcast_object_list", "barrier"):
+        setattr(distributed, name, partial(record, name, getattr(distributed, name)))
+
+
 def training_step(self, batch, index):
     if self.global_step == int(step) and self.global_rank == self.plan.world - 1:
         if kind == "nan":
@@ -30,6 +48,8 @@ def training_step(self, batch, index):
         elif kind == "threads":
             report_gloo("in training")
             atexit.register(report_gloo, "at exit")
+        elif kind == "collectives":
+            record_collectives(self)
         elif kind == "twice":
             for _ in range(2):
                 signal.raise_signal(signal.SIGINT)

@@ -292,6 +292,49 @@ def test_twenty_kills_at_random_moments(fork, here):
     assert_same_run("runs/a", "runs/b")
 
 
+def test_a_step_makes_one_collective_for_bookkeeping_and_does_not_wait_for_it(start):
+    words = ["--trainer.devices=2", "--data.device_batch_size=1", "--deq.warmup_steps=0"]
+    words += ["--trainer.log_every_n_steps=50"]
+    lines = finish(start(LAUNCH, *TINY, *words, FAULT="collectives 0")).splitlines()
+    for step in (1, 2):  # Each has four micro-batches.
+        assert [x for x in lines if x.startswith(f"Step {step}:")] == [f"Step {step}: all_reduce"]
+
+
+def test_the_ranks_share_their_unreadable_images(start, here):
+    for name in ("train/green/0", "train/green/1", "train/green/2"):
+        (here / f"images/{name}.png").write_bytes(b"no image")
+    words = [LAUNCH, *TINY, "--trainer.devices=2", "--data.augment=resized_crop"]
+    words += ["--data.workers=0", "--trainer.log_every_n_steps=50"]
+    finish(start(*words, "--run.name=a"))
+    assert len(read_checkpoint("runs/a")["training"]["progress"]["unreadable"]) == 3
+    assert "more than 2 images" in finish(start(*words, "--data.max_unreadable=2"), 1)
+
+
+@pytest.mark.parametrize("launch", [two_nodes, two_slurm_tasks, two_devices])
+def test_the_check_under_each_launcher(start, here, launch):
+    outputs = [finish(each) for each in launch(start, LAUNCH, "check", "-c", "tiny.yaml")]
+    assert "".join(outputs).count("All checks passed") == 1
+    assert "2 ranks made a sum over gloo" in outputs[0] and "images a second" in outputs[0]
+    assert not (here / "runs").exists()
+
+
+@pytest.mark.parametrize(
+    ("fault", "failure"),
+    [
+        ("sum", "FAILED  ranks       On rank(s) [1]: the numbers from 1 to 2"),
+        ("gradient", "FAILED  gradients   On rank(s) [1]"),
+        ("folder", "FAILED  folder      On rank(s) [1]"),
+        ("weights", "FAILED  resume      the ranks ended with different weights"),
+    ],
+)
+def test_the_check_reports_a_fault_of_the_second_rank(start, fault, failure):
+    script = str(ROOT / "tests/check/faulty_rank.py")
+    output = finish(
+        start(script, "check", "-c", "tiny.yaml", "--trainer.devices=2", FAULT=fault), 1
+    )
+    assert output.count(failure) == 1 and "What to do" in output
+
+
 @pytest.mark.cuda
 def test_two_gpus_with_synchronised_batchnorm_and_opa(start):
     if torch.cuda.device_count() < 2:

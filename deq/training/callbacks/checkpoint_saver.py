@@ -14,11 +14,11 @@ from pytorch_lightning.callbacks import Checkpoint
 
 from deq._core.advice import log_warning
 from deq.checkpoint.files import write_atomically
-from deq.training.collectives import all_reduce_sum
+from deq.training.collectives import start_sum, world_size
 from deq.training.errors import RunError, RunInterrupted
 from deq.training.evaluation import rounded
 from deq.training.folder import BEST, LAST, PREVIOUS
-from deq.training.loop import ends_step
+from deq.training.loop import ends_step, share_unreadable
 from deq.training.signals import SIGNALS, StopRequest
 
 
@@ -40,6 +40,8 @@ class CheckpointSaver(Checkpoint):
         self.monitor, self.mode = monitor, mode
         self._serialize, self._minutes, self._max_minutes = serialize, minutes, max_minutes
         self._stop = StopRequest()
+        self._ends_step = False
+        self._votes: Callable[[], list[float]] | None = None
         self._started = self._saved_at = monotonic()
         self._state: dict[str, Any] = {"validated_step": 0, "samples": 0, "score": None}
         self._state |= {"best_score": None, "best_is_equilibrium": False}
@@ -60,11 +62,26 @@ class CheckpointSaver(Checkpoint):
     def on_sanity_check_start(self, trainer: pl.Trainer, module: Any) -> None:
         self._stop.listen()
 
-    def on_train_batch_end(
-        self, trainer: pl.Trainer, module: Any, outputs: Any, batch: Any, index: int
+    def on_train_batch_start(
+        self, trainer: pl.Trainer, module: Any, batch: Any, index: int
     ) -> None:
-        if ends_step(trainer, index):
+        self._ends_step = ends_step(trainer, index)
+
+    def on_before_backward(self, trainer: pl.Trainer, module: Any, loss: Any) -> None:
+        if self._ends_step and world_size() > 1:  # The votes travel during the backward pass.
+            self._votes = self._vote(trainer)
+
+    def on_before_optimizer_step(self, trainer: pl.Trainer, module: Any, optimizer: Any) -> None:
+        if self._votes is not None:
+            self._votes()  # Reading is free now, since the gradient's norm has just been read.
+
+    def on_train_batch_end(self, trainer: pl.Trainer, *_: Any, **__: Any) -> None:
+        if self._ends_step:
             self._save_or_stop_if_due(trainer)
+
+    def on_validation_batch_start(self, trainer: pl.Trainer, *_: Any, **__: Any) -> None:
+        if world_size() > 1:
+            self._votes = self._vote(trainer)
 
     def on_validation_batch_end(self, trainer: pl.Trainer, *_: Any, **__: Any) -> None:
         self._save_or_stop_if_due(trainer, validating=True)
@@ -97,14 +114,18 @@ class CheckpointSaver(Checkpoint):
     def on_train_epoch_end(self, trainer: pl.Trainer, module: Any) -> None:
         self._save(trainer, required=_finished(trainer) or trainer.should_stop)
 
-    def _save_or_stop_if_due(self, trainer: pl.Trainer, validating: bool = False) -> None:
-        now = monotonic()
-        due = now - self._saved_at >= 60 * self._minutes and not validating
+    def _vote(self, trainer: pl.Trainer) -> Callable[[], list[float]]:
+        """Tell all ranks whether a checkpoint is due, time is up, or a signal has come."""
+        now, received = monotonic(), self._stop.received()
+        due = now - self._saved_at >= 60 * self._minutes
         late = now - self._started >= 60 * (self._max_minutes or math.inf)
-        late = late and not validating and not _finished(trainer)
-        received = self._stop.received()
         flags = [float(flag) for flag in (due, late, *(received == each for each in SIGNALS))]
-        due, late, *seen = map(bool, all_reduce_sum(flags, trainer.strategy.root_device))
+        return start_sum(flags, trainer.strategy.root_device)
+
+    def _save_or_stop_if_due(self, trainer: pl.Trainer, validating: bool = False) -> None:
+        votes, self._votes = self._votes or self._vote(trainer), None
+        due, late, *seen = map(bool, votes())
+        due, late = due and not validating, late and not validating and not _finished(trainer)
         stop = next((number for number, count in zip(SIGNALS, seen) if count), None)
         if due or late or stop:
             saved = self._save(trainer, required=bool(late or stop))
@@ -121,6 +142,7 @@ class CheckpointSaver(Checkpoint):
         self._saved_at = monotonic()
         if trainer.callback_metrics.get("bad_steps", 0) and not _finished(trainer):
             return False
+        share_unreadable(trainer)
         failure = self._write(trainer, name, required) if trainer.is_global_zero else None
         failure = trainer.strategy.broadcast(failure)
         if failure and required:

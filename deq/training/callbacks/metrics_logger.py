@@ -7,7 +7,7 @@ from typing import Any
 import pytorch_lightning as pl
 
 from deq.training.evaluation import rounded
-from deq.training.loop import ends_step, figures
+from deq.training.loop import ends_step, figures, share_unreadable
 from deq.training.meters import AverageMeters, PhaseTimer
 
 
@@ -53,6 +53,7 @@ class MetricsLogger(pl.Callback):
         self._log(trainer, module, figures(trainer, "val/"))
 
     def _log(self, trainer: Any, module: Any, row: dict[str, Any]) -> None:
+        share_unreadable(trainer)
         counts = {
             # A validation that is redone on resuming belongs to the epoch before.
             "epoch": trainer.current_epoch - trainer.sanity_checking,

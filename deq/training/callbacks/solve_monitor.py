@@ -13,6 +13,9 @@ from deq.training.solves import SolveRecorder
 class SolveMonitor(pl.Callback):
     """Logs `residual` and `steps`, as means over the solves of a module's `DEQ` layers.
 
+    For a solve with a tolerance, `converged` is the share of samples that met it, and
+    `at_rounding` the share that stopped short of it at the limit of their precision.
+
     They follow `train/` for each batch, and `val/` or `test/` for each epoch. With SHINE's
     fallback, `train/fell_back` is the share of samples that took it. Several layers also get
     figures of their own, such as `train/residual/encoder`. `DEQModule` logs all this itself.

@@ -1,0 +1,1 @@
+"""`deq-train check`: verify and time a machine, on made-up data."""
