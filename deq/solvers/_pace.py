@@ -46,11 +46,12 @@ class Pace:
 
 def within_precision(solver: Solver, problem: CellProblem) -> Solver:
     """`solver`, with no tighter a tolerance than a half-precision state can resolve. That floor is
-    known beforehand, so it needn't be found by steps that make no progress."""
+    known beforehand, so it needn't be found by steps that make no progress. A far tighter
+    tolerance asks for the last digit, and still gets those steps."""
     layout = problem.layout
     if problem.kind != "fixed_point" or solver.atol or layout.resolution < _HALF:
         return solver
-    unreachable = 0 < solver.tolerance(layout.dtype) < layout.resolution
+    unreachable = layout.resolution / 10 < solver.tolerance(layout.dtype) < layout.resolution
     return dataclasses.replace(solver, tol=layout.resolution) if unreachable else solver
 
 

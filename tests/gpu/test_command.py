@@ -83,8 +83,9 @@ def test_each_method_and_regulariser(train, flags):
 
 def test_the_log_tells_the_limit_of_precision_from_too_few_steps(command):
     words = ("--trainer.max_steps=42", "--deq.warmup_steps=40", "--data.batch_size=16")
+    half = torch.float16 if torch.cuda.get_device_capability() < (8, 0) else torch.bfloat16
     for name, steps in (("enough", 40), ("few", 2)):
-        solver = f"Broyden(max_steps={steps}, tol=1e-5)"
+        solver = f"Broyden(max_steps={steps}, tol={torch.finfo(half).eps / 8})"
         command(*GPU, *words, "--trainer.limit_val_batches=1", "-s", solver, f"--run.name={name}")
     enough, few = (training_rows(name)[-1] for name in ("enough", "few"))
     assert float(enough["train/at_rounding"]) > 0.8 and float(enough["train/steps"]) < 35

@@ -100,6 +100,18 @@ def test_the_jacobian_penalty_of_an_mdeq_in_half_precision():
     assert relative_error(found[0], exact[0]) < 0.05 and relative_error(found[1], exact[1]) < 0.3
 
 
+def test_attention_under_autocast():
+    block = nn.TransformerEncoderLayer(16, 2, 32, 0.0, batch_first=True).cuda()
+    x = (2 * torch.randn(3, 5, 16)).cuda().requires_grad_()
+    layer = deq.DEQ(
+        lambda z, x: block(z + x) * (x / 8).to(torch.get_autocast_dtype("cuda")).softmax(2).add(0.5)
+    )
+    with autocast(x):
+        z = layer(x)
+    solutions = z, iterated(layer.cell, 0 * x, x, steps=40)
+    assert relative_error(*(torch.autograd.grad(z.sin().sum(), x)[0] for z in solutions)) < 0.05
+
+
 def test_shine_after_convolutions_in_tf32():
     convolution, x = nn.Conv1d(8, 8, 3, padding=1).cuda(), torch.randn(4, 8, 8).cuda()
     layer = deq.DEQ(lambda z, x: torch.tanh(convolution(z) / 4 + x), deq.Anderson(), deq.SHINE())

@@ -23,15 +23,20 @@ pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 
 @each_solver()
 @pytest.mark.parametrize("dtype", [torch.bfloat16, torch.float16], ids=str)
-@pytest.mark.parametrize("tol", [None, 1e-4])
-def test_a_half_precision_state_stops_at_its_precision_without_extra_steps(pairing, dtype, tol):
+def test_a_half_precision_state_stops_at_its_precision_without_extra_steps(pairing, dtype):
     cell, x = Contraction(256, dtype=torch.float32), inputs(8, 256, torch.float32)
     eps, exact = torch.finfo(dtype).eps, iterated(cell, 0 * x, x, steps=30)
     full = pairing.with_solvers(tol=eps / 2).layer(cell).solve(x)
-    half = pairing.with_solvers(tol=tol).layer(cell.to(dtype)).solve(x.to(dtype))
+    half = pairing.with_solvers(tol=eps / 8).layer(cell.to(dtype)).solve(x.to(dtype))
     assert half.evaluations <= full.evaluations + 1
     assert relative_error(half.value.float(), exact) < 2 * eps
-    assert half.status.eq(Status.ROUNDING).all() and half.converged.eq(tol is None).all()
+    assert half.status.eq(Status.ROUNDING).all() and not half.converged.any()
+
+
+def test_the_default_tolerance_takes_a_slow_cell_below_that_precision():
+    x = torch.randn(4, 32).bfloat16()
+    solution = deq.DEQ(lambda z, x: z + (x - z) / 32, deq.Picard(max_steps=300)).solve(x)
+    assert solution.residual.max() < torch.finfo(x.dtype).eps / 2
 
 
 def test_a_state_that_is_partly_float32_is_solved_further():

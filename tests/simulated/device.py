@@ -1,5 +1,6 @@
 """Switch the simulated GPU on, for the rest of this process, and count what it does."""
 
+import atexit
 import collections
 import contextlib
 import ctypes
@@ -48,6 +49,8 @@ def install(model):
     kernels = types.SimpleNamespace(bmm_outer_product=_outer_product, __file__=__file__)
     sys.modules["torch._native.ops.bmm_outer_product.triton_kernels"] = kernels
     _replace_driver(generator)
+    # Autograd's thread aborts the process if it is still freeing tensors when Python shuts down.
+    atexit.register(time.sleep, 0.2)
 
 
 @contextlib.contextmanager

@@ -99,6 +99,12 @@ class Call {
     } else if (formal.name() == "non_blocking") {
       blocking_ = !value.toBool();
       value = false;
+    } else if (formal.name() == "half_to_float" && value.toBool()) {  // CUDA's softmax can widen.
+      stack_[base_] = stack_[base_].toTensor().to(kFloat);
+      value = false;
+    } else if (formal.name() == "input_dtype") {  // And its backward pass narrows again.
+      type_ = value.toScalarType();
+      value = stack_[base_].toTensor().scalar_type();
     } else if (formal.name() == "generator") {
       TORCH_CHECK(value.isNone(), "Expected a 'cuda' device type for generator but found 'cpu'");
       value = *generator;
