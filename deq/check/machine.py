@@ -27,6 +27,10 @@ from deq.training.distributed import trainer_arguments
 
 PATIENCE = timedelta(minutes=10)
 """How long a rank waits for the others. They time their own devices before they meet."""
+_FIND_IT = (
+    "give the job a GPU (--gpus-per-node), start a container with --nv (Apptainer) or --gpus all "
+    "(Docker), and see that nvidia-smi works and that torch is a CUDA build"
+)
 
 
 def builds() -> dict[str, Any]:
@@ -57,6 +61,8 @@ def find_gpu(config: TrainerConfig) -> bool:
         cuda = hardware.uses_cuda(config.accelerator)
     except ValueError as error:
         problem, _, advice = str(error).rpartition("; ")
+        if not torch.cuda.device_count():
+            advice = f"{_FIND_IT}. Otherwise {advice}"
         raise CheckFailed(problem, advice) from None
     given = os.environ.get("SLURM_GPUS_ON_NODE", "0") != "0" or (
         os.environ.get("CUDA_VISIBLE_DEVICES", "") not in ("", "-1", "NoDevFiles")
@@ -64,8 +70,7 @@ def find_gpu(config: TrainerConfig) -> bool:
     if given and not cuda and config.accelerator != "cpu":
         raise CheckFailed(
             "this job was given a GPU, but torch finds none, so the run would use the CPU",
-            "start a container with --nv (Apptainer) or --gpus all (Docker), and see that "
-            "nvidia-smi works and that torch is a CUDA build",
+            _FIND_IT,
         )
     return cuda
 

@@ -11,6 +11,13 @@ from dataclasses import dataclass, field
 from typing import Any, Literal
 
 
+class Interrupted(BaseException):
+    """A signal ended the checks. `code` is the exit code. No check may take it for a failure."""
+
+    def __init__(self, code: int) -> None:
+        self.code = code
+
+
 class CheckFailed(Exception):
     """A check's own account of what is wrong, and of what to do."""
 
@@ -114,8 +121,8 @@ def _row(title: str, text: str, width: int = 11) -> str:
     )
 
 
-def _timing(precision: str, channels_last: bool, compile: bool, **found: Any) -> str:
-    layout = "channels-last" if channels_last else "channels-first"
+def _timing(precision: str, channels_last: bool | None, compile: bool, **found: Any) -> str:
+    layout = {True: "channels-last", False: "channels-first", None: "the model's"}[channels_last]
     choice = f"{precision:<12}{layout:<16}{'yes' if compile else 'no':<10}"
     if found["failure"]:
         return f"{choice}{textwrap.shorten(found['failure'], 62)}"
@@ -125,11 +132,12 @@ def _timing(precision: str, channels_last: bool, compile: bool, **found: Any) ->
 def _estimate(
     images_a_second: float, solver_steps: float | None, images: int | None, hours: float | None
 ) -> str:
-    text = f"With them, training takes {images_a_second:,.1f} images a second."
+    text = f"With them, training runs at {images_a_second:,.1f} images a second."
     if hours is None:
         text += " For the run's length, pass --images with the number of training images."
     else:
-        amount, unit = (hours, "hours") if hours >= 1 else (60 * hours, "minutes")
+        units = (hours, "hours"), (60 * hours, "minutes"), (3600 * hours, "seconds")
+        amount, unit = next((each for each in units if each[0] >= 2), units[-1])
         length = f"{float(f'{amount:.2g}'):g} {unit}"
         text += f" On {images:,} images, the run would take about {length}, without validation."
     if solver_steps is not None:

@@ -13,13 +13,14 @@ from typing import Any
 import pytorch_lightning as pl
 import torch
 
-from deq.check.report import CheckFailed
+from deq.check.report import CheckFailed, Interrupted
 from deq.checkpoint.format import read_checkpoint
 from deq.config.schema import Config
 from deq.training.callbacks.progress_bar import ProgressLines
 from deq.training.collectives import gather_objects
 from deq.training.fit import Job, prepare
 from deq.training.loop import ends_step, scaler
+from deq.training.signals import restoring_handlers
 
 PHASE_STEPS = 5
 """The steps to take in the warm-up, and after it."""
@@ -90,12 +91,19 @@ def _job(config: Config, folder: Path, phase_steps: int, device: int | None = No
     return job
 
 
+def _run(job: Job) -> None:
+    with restoring_handlers():
+        _, code = job.run()
+    if code:  # The run took a signal for itself.
+        raise Interrupted(code)
+
+
 def time_steps(config: Config, folder: Path, device: int | None = None) -> Speed:
     """Train on all ranks, or on this `device` alone."""
     job, stopwatch = _job(config, folder, PHASE_STEPS, device), _Stopwatch()
-    job.trainer.callbacks.insert(0, stopwatch)  # type: ignore[attr-defined]
+    job.trainer.callbacks.append(stopwatch)  # type: ignore[attr-defined]
     with suppress(_Enough):
-        job.run()
+        _run(job)
     warm_up, equilibrium = (stopwatch.seconds[phase][_UNTIMED:] for phase in (True, False))
     return Speed(
         statistics.median(warm_up or [0.0]),
@@ -119,12 +127,12 @@ def stop_and_resume(config: Config, folder: Path) -> str:
     """Stop a run after its first step, and take it to its end from the checkpoint."""
     hurried = copy.deepcopy(config)
     hurried.run.max_minutes = 1e-9
-    (first := _job(hurried, folder, 2)).run()
+    _run(first := _job(hurried, folder, 2))
     saved = _weights(first.module)
     del first
     second, witness = _job(config, folder, 2), _Witness()
     second.trainer.callbacks.insert(0, witness)  # type: ignore[attr-defined]
-    second.run()
+    _run(second)
     reached = read_checkpoint(folder)["training"]["progress"]["step"]
     resumed = witness.step == 1 and witness.weights.equal(saved)
     resumed = resumed and reached == second.module.plan.steps

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import atexit
 import dataclasses
+import signal
 import sys
 import tempfile
 from collections.abc import Callable
@@ -17,8 +18,8 @@ import pytorch_lightning as pl
 
 from deq.check import gradients, machine, steps
 from deq.check.made_up import training_images, with_made_up_data
-from deq.check.report import CheckFailed, Report
-from deq.check.tuning import Trial, Tuner, lacks_memory, precisions
+from deq.check.report import CheckFailed, Interrupted, Report, describe
+from deq.check.tuning import Choice, Trial, Tuner, lacks_memory, precisions
 from deq.config.schema import Config
 from deq.training import hardware
 from deq.training.collectives import gather_objects
@@ -26,12 +27,10 @@ from deq.training.distributed import close_gloo
 from deq.training.loggers import require_clients
 from deq.training.plan import Plan
 
-_REPORT_IT = "if the message doesn't say, report this with the output of --json"
+_REPORT_IT = "mend what the message names. If it names nothing, report it with the output of --json"
 _ADVICE = {
     "device": "see that nvidia-smi works here, that no other job has taken the GPU, and that the "
     "job has one task for each GPU",
-    "training": "a loading process that was killed needs more shared memory (--ipc host in Docker) "
-    f"or --data.workers 0. Otherwise, {_REPORT_IT}",
     "compile": "compiling needs gcc, g++, Python's headers and a writable TMPDIR; provide them, or "
     "train without --deq.compile",
     "ranks": "see that every task started, and that the nodes reach MASTER_ADDR. NCCL_DEBUG=INFO "
@@ -53,6 +52,14 @@ class Suite:
         """Whether this rank is to print the report: it is the first, or it has met no other."""
 
     def run(self) -> Report:
+        try:
+            return self._run()
+        except Interrupted:
+            if hasattr(self, "_trainer") and (launcher := self._trainer.strategy.launcher):
+                launcher.kill(signal.SIGTERM)  # the ranks that this process has started
+            raise
+
+    def _run(self) -> Report:
         report = self.report
         if not self._attempt("device", self._check_device):
             report.skip("It needs the device.", "gradients", "training", "folder", "resume")
@@ -100,6 +107,11 @@ class Suite:
         for choice in others:
             tuner.attempt(choice)
         self._recommend()
+        if own.error and not lacks_memory(own.error) and self.report.flags:
+            cause = describe(own.error).partition(". Checkpoints")[0]
+            raise CheckFailed(
+                f"with the recipe's own settings: {cause}", "train with the flags below, which work"
+            )
         _raise_for(own)
         if (fits := own.choice.device_batch_size) < plan.device_batch:
             raise CheckFailed(
@@ -110,7 +122,8 @@ class Suite:
         limit = f" It fits {fits} of its {tuner.share} images at once." * (
             self._device.type == "cuda"
         )
-        return f"The device took steps {phases}.{limit}"
+        notes = "".join(f" {note}" for note in plan.notes if note.startswith("The batch"))
+        return f"The device took steps on made-up images, {phases}.{limit}{notes}"
 
     def _check_compiling(self) -> str:
         trial = self._tuner.attempt(dataclasses.replace(self._tuner.best().choice, compile=True))
@@ -126,9 +139,14 @@ class Suite:
         report.timings = tuner.table()
         if any(trial.speed for trial in tuner.trials):
             self._choice = (best := tuner.best()).choice
-            report.flags = best.choice.flags(self._config)
+            report.flags = self._flags(best.choice)
             if best.speed and self._trainer.world_size == 1:
                 self._estimate(best.speed)
+
+    def _flags(self, choice: Choice) -> list[str]:
+        # Where the batch had to be rounded, another device batch might round it differently.
+        rounded = self._plan.batch != self._config.data.batch_size
+        return choice.flags(self._config) + [f"--data.batch_size={self._plan.batch}"] * rounded
 
     def _estimate(self, speed: steps.Speed) -> None:
         plan = self._plan
@@ -164,7 +182,7 @@ class Suite:
         choices = gather_objects(self._choice)
         fits = min(choice.device_batch_size for choice in choices)
         choice = dataclasses.replace(choices[0], device_batch_size=fits)
-        self.report.flags, config = choice.flags(self._config), choice.applied(self._made_up)
+        self.report.flags, config = self._flags(choice), choice.applied(self._made_up)
         if len(choices) > 1:
             self._estimate(steps.time_steps(config, folder / "timed"))
         return steps.stop_and_resume(config, folder / "resumed")
@@ -176,6 +194,12 @@ def _raise_for(trial: Trial) -> None:
             f"not even {trial.choice.device_batch_size} image(s) fit on the device",
             "see whether another job is using the GPU. If not, lower deq.warmup_depth or "
             "data.image_size, unset trainer.accumulate_grad_batches, or take a smaller model",
+        )
+    if trial.error is not None and "DataLoader worker" in str(trial.error):
+        raise CheckFailed(
+            describe(trial.error),
+            "a loading process that was killed needs more shared memory (--ipc host in Docker), "
+            "or --data.workers 0",
         )
     if trial.error is not None:
         raise trial.error

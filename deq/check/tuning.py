@@ -33,7 +33,8 @@ class Choice:
     """One value for each of the settings."""
 
     precision: str
-    channels_last: bool
+    channels_last: bool | None
+    """`None` for a model that has no such setting."""
     compile: bool
     device_batch_size: int
 
@@ -41,7 +42,7 @@ class Choice:
         config = copy.deepcopy(config)
         config.trainer.precision = self.precision  # type: ignore[assignment]
         config.deq.compile, config.data.device_batch_size = self.compile, self.device_batch_size
-        if isinstance(config.model, MDEQConfig):
+        if isinstance(config.model, MDEQConfig) and self.channels_last is not None:
             config.model = dataclasses.replace(config.model, channels_last=self.channels_last)
         return config
 
@@ -50,7 +51,7 @@ class Choice:
             "trainer.precision": self.precision,
             "data.device_batch_size": self.device_batch_size,
         }
-        if isinstance(config.model, MDEQConfig):
+        if self.channels_last is not None:
             values["model.channels_last"] = self.channels_last
         if config.deq.compile:
             values["deq.compile"] = self.compile
@@ -87,8 +88,8 @@ class Tuner:
     def choices(self) -> list[Choice]:
         """Each precision in each layout, uncompiled. The first is the config's own."""
         model = self._config.model
-        own = model.channels_last if isinstance(model, MDEQConfig) else False
-        layouts = (own, not own) if isinstance(model, MDEQConfig) else (own,)
+        own = model.channels_last if isinstance(model, MDEQConfig) else None
+        layouts = (None,) if own is None else (own, not own)
         return [
             Choice(precision, layout, False, self._plan.device_batch)
             for precision in precisions(self._config, self._device.type == "cuda")

@@ -9,8 +9,9 @@ import sys
 from contextlib import redirect_stdout
 
 from deq._core.checks import check_int
+from deq.check.report import Interrupted
 from deq.cli.arguments import parse_arguments
-from deq.training.signals import restoring_handlers
+from deq.training.signals import handle_signals, restoring_handlers
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -19,6 +20,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--images", type=int, help="the training set's size, for the hours; default: the recipe's")
     add("--json", action="store_true", help="print the report as JSON, as for a bug report")
     parser.set_defaults(settings=[])
+
+
+def _interrupt(number: int, _: object) -> None:
+    raise Interrupted(128 + number)
 
 
 def run(args: argparse.Namespace) -> int:
@@ -35,7 +40,11 @@ def run(args: argparse.Namespace) -> int:
         logging.getLogger(name).setLevel(logging.WARNING)
     suite = Suite(config, args.images)
     with restoring_handlers(), redirect_stdout(sys.stderr):  # The report alone goes to stdout.
-        report = suite.run()
+        handle_signals(_interrupt)
+        try:
+            report = suite.run()
+        except Interrupted as stop:
+            return stop.code
     if not suite.speaks:
         return 0  # If this rank failed, the launcher would kill the first before it has printed.
     print(report.to_json() if args.json else report, flush=True)

@@ -5,7 +5,7 @@ from __future__ import annotations
 import os
 import signal
 import threading
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
@@ -21,11 +21,7 @@ class StopRequest:
         self._launcher = os.getppid() if "TORCHELASTIC_RUN_ID" in os.environ else None
 
     def listen(self) -> None:
-        for number in _settable():
-            # nohup ignores SIGHUP, and a shell makes its background jobs ignore Ctrl-C.
-            ignored = signal.getsignal(number) == signal.SIG_IGN
-            if not (ignored and number.name in ("SIGINT", "SIGHUP")):
-                signal.signal(number, self._handle)
+        handle_signals(self._handle)
 
     def _handle(self, number: int, _: Any) -> None:
         if number == self._signal == signal.SIGINT:  # a second Ctrl-C doesn't wait for the step
@@ -38,6 +34,14 @@ class StopRequest:
         if not self._signal and self._launcher not in (None, os.getppid()):
             return signal.SIGTERM
         return self._signal
+
+
+def handle_signals(handler: Callable[[int, Any], None]) -> None:
+    for number in _settable():
+        # nohup ignores SIGHUP, and a shell makes its background jobs ignore Ctrl-C.
+        ignored = signal.getsignal(number) == signal.SIG_IGN
+        if not (ignored and number.name in ("SIGINT", "SIGHUP")):
+            signal.signal(number, handler)
 
 
 def ignore_signals() -> None:

@@ -1,6 +1,7 @@
 """`deq-train check`: it passes on a sound machine, and each of its checks can fail."""
 
 import json
+import signal
 import sys
 
 import pytest
@@ -10,6 +11,7 @@ import deq
 from deq.check import gradients, steps
 from deq.check.steps import Speed
 from deq.training import run_state
+from deq.training.plan import Plan
 from deq.training.run_module import RunModule
 from tests.runs import parse_config
 
@@ -118,6 +120,42 @@ def test_a_step_that_is_not_finite_fails(check, monkeypatch, phase):
 
     monkeypatch.setattr(RunModule, "training_step", step)
     assert "not finite" in check(code=1)["failed"]["training"]
+
+
+@pytest.mark.slow
+def test_if_only_the_recipes_precision_fails_the_advice_is_the_flags(check, monkeypatch):
+    original = RunModule.training_step
+
+    def step(self, *args):
+        return original(self, *args) * (torch.nan if self.trainer.precision == "16-mixed" else 1)
+
+    monkeypatch.setattr(RunModule, "training_step", step)
+    report = check("--trainer.precision=16-mixed", code=1)
+    assert "train with the flags below" in report["failed"]["training"]
+    assert "--trainer.precision=16-mixed" not in report["flags"]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("place", [(RunModule, "training_step"), (gradients, "compare")], ids=str)
+def test_a_signal_ends_it_and_leaves_nothing(command, here, monkeypatch, place):
+    original = getattr(*place)
+
+    def signalled(*args):
+        signal.raise_signal(signal.SIGTERM)
+        return original(*args)
+
+    monkeypatch.setattr(*place, signalled)
+    monkeypatch.setattr("tempfile.tempdir", str(here))
+    assert command("check", "-c", "tiny.yaml", code=143).out == ""
+    assert not list(here.glob("deq-*"))
+
+
+@pytest.mark.slow
+def test_the_flags_give_the_batch_that_was_timed(check, clock):
+    words = ["--data.batch_size=13", "--data.device_batch_size=4"]
+    plan = Plan(parse_config("-c", "tiny.yaml", *words, *(flags := check(*words)["flags"])), 1000)
+    assert f"--data.batch_size={plan.batch}" in flags
+    assert f"--data.device_batch_size={plan.device_batch}" in flags
 
 
 @pytest.mark.slow
