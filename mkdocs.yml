@@ -24,6 +24,7 @@ nav:
       - data.md
       - segmentation.md
       - own-models.md
+      - gpus.md
       - clusters.md
       - trained-models.md
   - Help:
