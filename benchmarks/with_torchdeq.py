@@ -21,7 +21,8 @@ def solve(layer: Any, model: MDEQ, injection: Tensor) -> tuple[tuple[Tensor, ...
         return tuple(z.to(injection.dtype).contiguous().permute(0, 3, 1, 2) for z in flat)
 
     with open_cell(model.deq.cell, model.initial_state(injection), (injection,)) as (cell, z0):
-        cell._grad = False  # its first call would otherwise build a graph that nothing uses
+        # Its first call would otherwise build a graph that nothing uses.
+        cell.execution = cell.execution._replace(grad=False)
 
         def f(*z: Tensor) -> list[Tensor]:
             return [scale.permute(0, 2, 3, 1).float() for scale in cell(maps(z))]

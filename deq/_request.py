@@ -10,10 +10,12 @@ import torch
 from torch import Tensor
 
 from deq import _compat
+from deq._cell.equations import Equation
+from deq._cell.evaluator import Evaluator
 from deq._cell.opening import open_cell
-from deq._cell.problem import CellProblem
 from deq._core.checks import check_int
 from deq._core.state import Layout
+from deq.backward import _routes
 from deq.backward.base import Backward
 from deq.solution import BackwardReport, ForLosses, Solution
 from deq.solvers._forward import Compiler, ForwardSolve
@@ -24,7 +26,7 @@ from deq.solvers.base import Solver
 class Request:
     """What a caller asks for. The fields are the arguments of `fixed_point` and `DEQ.solve`."""
 
-    kind: type[CellProblem]
+    kind: type[Equation]
     f: Callable[..., Any]
     z0: Any
     args: Sequence[Any]
@@ -54,58 +56,49 @@ def solve(request: Request) -> Solution:
 
 def _solve(compile: Compiler | None, request: Request) -> Solution:
     _check(request)
-    kind, f, args, iterates = request.kind, request.f, request.args, request.iterates
-    with open_cell(f, request.z0, args, kind.function, request.keywords, request.first) as (
-        cell,
-        z0,
-    ):
-        problem = kind(cell, z0, request.batched, request.outer_loss)
+    kind, f, args, solver = request.kind, request.f, request.args, request.solver
+    opened = open_cell(f, request.z0, args, kind.function, request.keywords, request.first)
+    with opened as (cell, z0):
         forward = ForwardSolve(
-            problem,
-            request.solver,
-            BackwardReport(),
-            iterates=iterates,
-            strict=request.strict,
-            adjoint0=request.adjoint0,
-            jittered=request.jittered,
+            cell,
+            kind.of(cell, z0, request.batched),
+            z0,
+            solver,
+            request.outer_loss,
+            request.iterates,
+            request.strict,
+            request.jittered,
+            independent=request.drop_converged and solver.stops_early,
             compile=compile,
-            drop_converged=request.drop_converged and request.solver.stops_early,
         )
-        differentiable = torch.is_grad_enabled() or _compat.in_transform()
-        z = request.backward._run(forward) if differentiable else forward.run_without_gradient()
-        outcome = forward.conclude()
-        kept = [outcome.iterates.get(k, z).detach() for k in iterates]
-        if differentiable:
-            kept = [_with_one_step_gradient(problem, point) for point in kept]
+        report = BackwardReport()
+        evaluator, z, verdict, by_step, evaluation = _routes.solve(
+            request.backward, forward, request.adjoint0, report
+        )
+        iterates = [by_step.get(k, z).detach() for k in request.iterates]
+        if cell.execution.differentiable:
+            iterates = [_with_one_step_gradient(evaluator, point) for point in iterates]
+    layout, per_sample = evaluator.layout, evaluator.equation.per_sample
+    if evaluation is not None and evaluator.equation.samples and not layout.batched:
+        by_sample = Layout(z0, batched=True)  # The losses are means over the samples all the same.
+        evaluation = tuple([by_sample.flatten(layout.unflatten(each)) for each in evaluation])  # type: ignore[assignment]
     return Solution(
-        value=problem.layout.unflatten(z, copy=True),  # so that the caller may write into it
-        converged=problem.per_sample(outcome.converged),
-        residual=problem.per_sample(outcome.residual),
-        steps=problem.per_sample(outcome.steps),
+        value=layout.unflatten(z, copy=True),  # so that the caller may write into it
+        converged=per_sample(verdict.converged),
+        residual=per_sample(verdict.residual),
+        steps=per_sample(verdict.steps),
         evaluations=cell.calls,
-        trace=problem.per_sample(outcome.trace.T),
-        iterates=tuple([problem.layout.unflatten(point, copy=True) for point in kept]),
-        report=forward.report,
-        status=problem.per_sample(outcome.status),
-        _for_losses=ForLosses(
-            problem.kind,
-            _by_sample(problem, forward.evaluation),
-            request.z0 if request.predicted else None,
-        ),
+        trace=per_sample(verdict.trace.T),
+        iterates=tuple([layout.unflatten(point, copy=True) for point in iterates]),
+        report=report,
+        status=per_sample(verdict.status),
+        _for_losses=ForLosses(kind.kind, evaluation, request.z0 if request.predicted else None),
     )
 
 
-def _by_sample(problem: CellProblem, pair: tuple[Tensor, Tensor] | None) -> Any:
-    """The matrices with a row for each sample, even if the batch was solved as one problem."""
-    if pair is None or problem.layout.batched or not problem.samples:
-        return pair
-    layout = Layout(problem.z0, batched=True)
-    return tuple([layout.flatten(problem.layout.unflatten(matrix)) for matrix in pair])
-
-
-def _with_one_step_gradient(problem: CellProblem, z: Tensor) -> Tensor:
-    r = problem.evaluate(z).r
-    return z + (r - r.detach()) if problem.needs_gradient(r) else z
+def _with_one_step_gradient(evaluator: Evaluator, z: Tensor) -> Tensor:
+    r = evaluator.evaluate(z).r
+    return z + (r - r.detach()) if evaluator.needs_gradient(r) else z
 
 
 def check_pairing(solver: Solver, backward: Backward, kind: str = "fixed_point") -> None:

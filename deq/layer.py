@@ -12,25 +12,27 @@ import torch
 from torch import Tensor, nn
 from torch.utils.hooks import RemovableHandle
 
-from deq._cell.equations import FixedPointProblem
+from deq._cell.equations import FixedPoint
 from deq._cell.opening import open_cell
 from deq._compat import may_break_graph, with_callers_compiler
 from deq._core.advice import advice, warn
 from deq._core.carry import carry_over
 from deq._core.checks import check_int, step_range
-from deq._core.state import detached, tree_map
+from deq._core.overrides import setting
+from deq._core.trees import detached, tree_map, walk
 from deq._request import Request, check_pairing, solve
 from deq.backward.base import Backward
 from deq.backward.implicit import Implicit
 from deq.backward.phantom import Phantom
 from deq.backward.unrolled import Unrolled
 from deq.options import short_repr
-from deq.solution import Solution
+from deq.solution import Solution, for_losses
 from deq.solvers.base import Solver
 from deq.solvers.broyden import Broyden
 from deq.solvers.picard import Picard
 
 SolutionHook = Callable[["DEQ", Solution], None]
+_OWN_KEYWORDS = ("z0", "outer_loss", "strict", "iterates", "first")
 
 
 class DEQ(nn.Module):
@@ -128,12 +130,29 @@ class DEQ(nn.Module):
         return handle
 
     def forward(self, x: Any, *args: Any, **kwargs: Any) -> Any:
-        """Return the fixed point. The arguments are those of `solve`."""
-        receive = kwargs.pop("_receive", None)  # how MDEQ gets the Solution from a module call
+        """Return the fixed point. The arguments are those of `solve`, and `on_solution`.
+
+        That is a function that gets this call's `Solution`. Unlike `solve`, a call of the module
+        runs its forward hooks.
+        """
+        on_solution = kwargs.pop("on_solution", None)
+        steps = setting(self, "unrolled_steps")
+        if steps is not None and on_solution is None and not self._solution_hooks:
+            return self._warm_up(steps, (x, *args), kwargs)
         solution = self.solve(x, *args, **kwargs)
-        if receive is not None:
-            receive(solution)
+        if on_solution is not None:
+            on_solution(solution)
         return solution.value
+
+    def _warm_up(self, steps: int, args: tuple[Any, ...], keywords: dict[str, Any]) -> Any:
+        """The warm-up's value, which takes one call less than a `Solution` with its residual."""
+        check_int("unrolled_steps", steps, 1)
+        own = {name: keywords.pop(name, None) for name in _OWN_KEYWORDS}
+        z0 = self._own_start(args, keywords, detach=False) if own["z0"] is None else own["z0"]
+        value = self._unroll(z0, args, keywords, own["first"], steps)
+        dtypes = {path: leaf.dtype for path, leaf in walk(z0)}  # Autocast may have changed them.
+        wanted = iter([dtypes.get(path, leaf.dtype) for path, leaf in walk(value)])
+        return tree_map(lambda leaf: leaf.to(next(wanted)), value)
 
     def solve(
         self,
@@ -151,27 +170,27 @@ class DEQ(nn.Module):
         `outer_loss`, `strict` and `iterates` are as in `fixed_point`. `first` holds keywords for
         the cell's first call alone, which may let it take a shortcut at the start.
         """
-        own = {"z0": z0, "outer_loss": outer_loss, "strict": strict, "first": first}
-        own["iterates"] = iterates if len(iterates) else None
-        self._warn_of_shadowed([name for name in own if own[name] is not None], 2 + len(args))
+        own = (z0, outer_loss, strict, iterates if len(iterates) else None, first)
+        if given := [name for name, value in zip(_OWN_KEYWORDS, own) if value is not None]:
+            self._warn_of_shadowed(given, 2 + len(args))
         solver, backward = self._budgeted_solver(), self.backward
-        short = self.training and self.train_steps is not None
-        if self.unrolled_steps is not None:
+        short = self.training and setting(self, "train_steps") is not None
+        if setting(self, "unrolled_steps") is not None:
             backward, short = Unrolled(), True
         predicted = z0 is None and self.start is not None
         if z0 is None:
             z0 = self._own_start((x, *args), kwargs, detach=not backward.unrolls)
         request = Request(
-            FixedPointProblem,
+            FixedPoint,
             self.cell,
             z0,
             (x, *args),
             solver,
             backward,
             batched=self.batched,
-            outer_loss=self.outer_loss if outer_loss is None else outer_loss,
+            outer_loss=setting(self, "outer_loss") if outer_loss is None else outer_loss,
             strict=(self.strict and not short) if strict is None else strict,
-            iterates=iterates if len(iterates) else self.iterates,
+            iterates=iterates if len(iterates) else setting(self, "iterates"),
             keywords=kwargs,
             first=first,
             jittered=short or (self.training and self.jitter > 0),
@@ -180,7 +199,7 @@ class DEQ(nn.Module):
         )
         solution = solve(request)
         for hook in list(self._solution_hooks.values()):
-            solution._for_losses.inputs = (x, *args), kwargs
+            for_losses(solution).inputs = (x, *args), kwargs
             hook(self, solution)
         return solution
 
@@ -227,12 +246,14 @@ class DEQ(nn.Module):
         """
         check_int("steps", steps, 1)
         z = self._own_start((x, *args), kwargs, detach=False) if z0 is None else z0
-        call = (z, (x, *args), kwargs, first, steps)
-        if may_break_graph():
-            return with_callers_compiler(lambda _: self._unroll(*call))
-        return self._unroll(*call)
+        return self._unroll(z, (x, *args), kwargs, first, steps)
 
-    def _unroll(
+    def _unroll(self, *call: Any) -> Any:
+        if may_break_graph():
+            return with_callers_compiler(lambda _: self._apply_cell(*call))
+        return self._apply_cell(*call)
+
+    def _apply_cell(
         self, z: Any, args: Any, keywords: Any, first: dict[str, Any] | None, steps: int
     ) -> Any:
         with open_cell(self.cell, z, args, "cell", keywords, first, solving=False) as (cell, z):
@@ -245,7 +266,7 @@ class DEQ(nn.Module):
 
     def _warn_of_shadowed(self, given: list[str], positional: int) -> None:
         """The layer takes some keywords for itself, which a cell may have expected to get."""
-        if not given or torch.compiler.is_compiling():
+        if torch.compiler.is_compiling():
             return
         try:
             names = inspect.signature(getattr(self.cell, "forward", self.cell)).parameters
@@ -262,16 +283,16 @@ class DEQ(nn.Module):
                 )
 
     def _training_range(self) -> tuple[int, int] | None:
-        if self.train_steps is None:
+        if (steps := setting(self, "train_steps")) is None:
             return None
         if self.jitter:
             raise ValueError("train_steps and jitter both set the budget in training; drop one")
-        return step_range("train_steps", self.train_steps)
+        return step_range("train_steps", steps)
 
     def _budgeted_solver(self) -> Solver:
-        if self.unrolled_steps is not None:
-            check_int("unrolled_steps", self.unrolled_steps, 1)
-            return Picard(max_steps=self.unrolled_steps, tol=0, keep_best=False)
+        if (steps := setting(self, "unrolled_steps")) is not None:
+            check_int("unrolled_steps", steps, 1)
+            return Picard(max_steps=steps, tol=0, keep_best=False)
         if not self.training and self.eval_steps is not None:
             return dataclasses.replace(self.solver, max_steps=self.eval_steps)
         if self.training and (bounds := self._training_range()) is not None:

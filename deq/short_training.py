@@ -9,7 +9,7 @@ from torch import Tensor
 
 from deq._core.checks import check_number, step_range
 from deq._core.state import Layout
-from deq.solution import Solution
+from deq.solution import Solution, for_losses
 
 
 def residual_loss(solution: Solution) -> Tensor:
@@ -27,7 +27,7 @@ def residual_loss(solution: Solution) -> Tensor:
         tensor(0.1111)
     """
     _check(solution, "residual_loss")
-    if (evaluation := solution._for_losses.evaluation) is None:
+    if (evaluation := for_losses(solution).evaluation) is None:
         return _mean(solution.residual.square())
     z, r = evaluation
     return _relative_square(r, z + r)
@@ -45,7 +45,7 @@ def start_loss(solution: Solution) -> Tensor:
         tensor(0.2500)
     """
     _check(solution, "start_loss")
-    if (start := solution._for_losses.start) is None:
+    if (start := for_losses(solution).start) is None:
         raise ValueError(
             "this solve did not begin at a learned start; give the layer start=, and pass no z0"
         )
@@ -58,8 +58,8 @@ def _check(solution: Solution, name: str) -> None:
     if not isinstance(solution, Solution):
         found = type(solution).__name__
         raise TypeError(f"{name} takes the Solution from layer.solve(...), got {found}")
-    if solution._for_losses.kind != "fixed_point":
-        raise ValueError(f"{name} is for fixed points, not for {solution._for_losses.kind}")
+    if for_losses(solution).kind != "fixed_point":
+        raise ValueError(f"{name} is for fixed points, not for {for_losses(solution).kind}")
 
 
 def _relative_square(difference: Tensor, reference: Tensor) -> Tensor:

@@ -108,3 +108,8 @@ class Solution:
         if self.status is None:  # a Solution that other code has made
             status = (~self.converged).long() * int(Status.MAX_STEPS)
             object.__setattr__(self, "status", status)
+
+
+def for_losses(solution: Solution) -> ForLosses:
+    """The part of a solution that is for the package's own losses, and not for users."""
+    return solution._for_losses

@@ -7,7 +7,7 @@ from typing import Any
 
 from torch import Tensor
 
-from deq._cell.equations import FixedPointProblem, MinimumProblem, RootProblem
+from deq._cell.equations import FixedPoint, Minimum, Root
 from deq._request import Request, solve
 from deq.backward.base import Backward
 from deq.backward.implicit import Implicit
@@ -53,7 +53,7 @@ def fixed_point(
         tensor([2., 4.])
     """
     request = Request(
-        FixedPointProblem,
+        FixedPoint,
         f,
         z0,
         args,
@@ -93,7 +93,7 @@ def root_find(
         tensor([1.4142])
     """
     request = Request(
-        RootProblem,
+        Root,
         g,
         z0,
         args,
@@ -136,7 +136,7 @@ def minimize(
         (0.5, (tensor(-0.2500),))
     """
     request = Request(
-        MinimumProblem,
+        Minimum,
         objective,
         z0,
         args,

@@ -142,7 +142,7 @@ def project_spectral_(
     check_number("radius", radius)
     if not isinstance(module, nn.Linear | nn.Conv1d | nn.Conv2d | nn.Conv3d):
         raise TypeError(f"module must be a Linear or a convolution, got {type(module).__name__}")
-    if "weight_v" in module._parameters or "weight_orig" in module._parameters:
+    if hasattr(module, "weight_v") or hasattr(module, "weight_orig"):
         raise ValueError("module's weight is set by a hook; use torch.nn.utils.parametrizations")
     weight = module.weight
     with full_precision(weight.device):

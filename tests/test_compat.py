@@ -1,5 +1,6 @@
 """Each private torch call still does what the package relies on."""
 
+import ast
 import functools
 import re
 from concurrent.futures import ThreadPoolExecutor
@@ -17,11 +18,42 @@ import deq
 from deq import _compat
 
 
-def test_no_other_file_uses_torchs_private_names():
-    private = re.compile(r"\btorch(\.\w+)*\._[a-zA-Z]|from torch\S* import .*\b_[A-Za-z]")
+def private_reads(source, own=()):
+    """The private names that code imports, or reads from anything but its own objects."""
+    tree, found = ast.parse(source), []
+    nodes = list(ast.walk(tree))
+    defined = {node.name for node in nodes if isinstance(node, ast.FunctionDef | ast.ClassDef)}
+    stores = [node for node in nodes if isinstance(getattr(node, "ctx", None), ast.Store)]
+    for node in stores:  # What a module assigns on `self`, or in a class, is its own.
+        if isinstance(node, ast.Name) or getattr(getattr(node, "value", 0), "id", 0) == "self":
+            defined.add(getattr(node, "id", None) or getattr(node, "attr", None))
+    for node in nodes:
+        if isinstance(node, ast.Attribute) and getattr(node.value, "id", "") not in ("self", "cls"):
+            found += [node.attr] * (
+                node.attr not in defined and not isinstance(node.value, ast.Call)
+            )
+        elif isinstance(node, ast.ImportFrom) and not node.module.startswith("deq"):
+            found += [*node.module.split("."), *(alias.name for alias in node.names)]
+        elif isinstance(node, ast.Import):
+            found += [part for alias in node.names for part in alias.name.split(".")]
+    return {name for name in found if re.match("_[a-zA-Z]", name)} - set(own)
+
+
+@pytest.mark.parametrize(
+    "source",
+    ["torch._C.f()", "x._version", "from torch._C import f", "import torch._dynamo", "a.b._c = 1"],
+)
+def test_the_search_for_private_names_finds_each_form(source):
+    assert private_reads(source)
+
+
+def test_no_other_module_reads_a_private_name_of_torch_or_of_another_module():
+    # These are documented: those of a named tuple, of `os` and of `sys`.
+    documented = ("_replace", "_fields", "_exit", "_getframe", "_option_string_actions")
     root = Path(deq.__file__).parent
-    users = [path.name for path in root.rglob("*.py") if private.search(path.read_text())]
-    assert users == ["_compat.py"]
+    paths = [path for path in root.rglob("*.py") if path.parent.name != "_compat"]
+    found = {str(p.relative_to(root)): private_reads(p.read_text(), documented) for p in paths}
+    assert {name: names for name, names in found.items() if names} == {}
 
 
 def test_tensors_and_modules():
@@ -59,7 +91,7 @@ def test_a_checkpoints_recomputation_can_be_wrapped():
     calls = []
 
     def block(x):
-        assert _compat.is_checkpointing() and _compat.pack_hook() is not None
+        assert _compat.is_checkpointing() and _compat.may_have_saved_tensor_hooks()
         if not _compat.in_backward_pass():
             frame = _compat.checkpoint_frame()
             original = frame.recompute_fn
@@ -67,7 +99,8 @@ def test_a_checkpoints_recomputation_can_be_wrapped():
         return x.sin()
 
     checkpoint(block, torch.ones((), requires_grad=True), use_reentrant=False).backward()
-    assert calls == [1] and _compat.checkpoint_frame() is None and _compat.pack_hook() is None
+    assert calls == [1] and _compat.checkpoint_frame() is None
+    assert not _compat.may_have_saved_tensor_hooks()
 
 
 def test_batched_gradients():
@@ -76,7 +109,7 @@ def test_batched_gradients():
     y.register_hook(functools.partial(_compat.map_batched_gradient, lambda stack: stack.flip(0)))
     (found,) = torch.autograd.grad(y, x, torch.eye(2), is_grads_batched=True)
     assert_close(found, torch.eye(2).flip(0))
-    assert _compat.map_batched_gradient(torch.neg, x) is None
+    assert not _compat.is_batched_gradient(x)
 
 
 def test_batched_gradients_on_another_thread():
@@ -85,7 +118,7 @@ def test_batched_gradients_on_another_thread():
     y = 1 * x
 
     def flip(v):
-        assert _compat.is_mapped(v) and not _compat.is_mapped(x)
+        assert _compat.is_batched_gradient(v)
         with ThreadPoolExecutor(1) as pool:
             return pool.submit(_compat.map_batched_gradient, lambda s: s.flip(0), v).result()
 
@@ -109,7 +142,7 @@ def test_leaving_and_entering_transforms():
     stack = torch.arange(6.0).reshape(2, 3)
 
     def f(column):
-        transforms = _compat.transforms()
+        transforms = _compat.active_transforms()
         assert transforms == [("Vmap", 1, 3), ("Grad", 2, 1)]
         with _compat.outside_transforms() as inside:
             assert not _compat.in_torch_func() and _compat.unwrap_all(column).equal(stack)

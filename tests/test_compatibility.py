@@ -21,7 +21,7 @@ from deq.config.recipes import recipes
 from deq.config.schema import Config, flatten
 from deq.models import Preprocess, Trained, load_checkpoint
 from deq.training.folder import make_folder
-from tests.runs import make_scenes
+from tests.runs import make_scenes, read_log
 
 DATA = Path(__file__).parent / "data"
 
@@ -88,9 +88,9 @@ def test_a_checkpoint_of_format_1_gives_its_outputs():
     assert names == list("0123456789")
 
 
-@pytest.mark.parametrize("name", ["deq", "mdeq"])
-def test_a_module_pickled_by_the_first_release_gives_its_results(name):
-    saved = torch.load(DATA / f"pickled_{name}_4be3f7a.pt", weights_only=False)
+@pytest.mark.parametrize("name", ["deq_4be3f7a", "mdeq_4be3f7a", "warming_mdeq_c19afe5"])
+def test_a_module_pickled_by_an_earlier_release_gives_its_results(name):
+    saved = torch.load(DATA / f"pickled_{name}.pt", weights_only=False)
     x = saved["input"].requires_grad_()
     output = saved["module"](x)
     assert_close(output, saved["output"], atol=1e-4, rtol=0)
@@ -132,6 +132,15 @@ def test_a_run_of_format_1_resumes_from_its_config(tmp_path, capsys, words):
     assert main(["-c", str(DATA / "format1.yaml"), *run, *words]) == 0
     assert "at step 40 of 44" in capsys.readouterr().err
     assert torch.load(tmp_path / "old/last.ckpt")["training"]["progress"]["step"] == 44
+
+
+def test_a_run_that_was_stopped_in_its_warm_up_goes_on_as_it_would_have(here, train):
+    (here / "runs/a").mkdir(parents=True)
+    (here / "runs/a/last.ckpt").write_bytes((DATA / "stopped_in_warm_up_c19afe5.ckpt").read_bytes())
+    methods = ("-s", "Picard(max_steps=2,tol=0)", "-b", "JacobianFree")
+    assert "at step 1 of 8" in train("--model.dropout=0", "--optim.ema_decay=0.9", *methods).err
+    losses = [float(row["train/loss"]) for row in read_log(here / "runs/a") if row["lr"]]
+    assert losses[:3] == pytest.approx([1.038828, 1.182838, 0.934072], rel=2e-3)  # by c19afe5
 
 
 def test_format_1_is_migrated_with_nothing_lost():

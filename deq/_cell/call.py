@@ -12,43 +12,45 @@ from torch import nn
 
 from deq import _compat
 from deq._cell import discovery
-from deq._cell.errors import explain, refuse_written_arguments, versions
-from deq._cell.modes import OrdinaryTensors, autocast_dtype
+from deq._cell.errors import UNKNOWN_GROUPS, explain, refuse_written_arguments, versions
+from deq._cell.modes import OrdinaryTensors
 from deq._cell.modules import HeldModules
 from deq._cell.rng import RandomReplay
-from deq._core.products import TF32_EPS, rounds_to_tf32
-from deq._core.state import detached, tensors
+from deq._cell.tracking import Tracker
+from deq._core.advice import warn
+from deq._core.execution import Execution
+from deq._core.precision import EPS, TF32_EPS
+from deq._core.products import rounds_to_tf32
+from deq._core.trees import detached, tensors
 
 
 class Cell:
-    """`f(z, *args, **keywords)`, in the autocast mode in which it was made. `first` holds further
-    keywords for the first call. This base class holds nothing else still; see `EagerCell`."""
+    """`f(z, *args, **keywords)`, under the caller's autocast. `first` holds further keywords for
+    the first call. This base class holds nothing still: see `EagerCell` and `TracedCell`."""
 
     def __init__(
         self,
         f: Callable[..., Any],
         args: tuple[Any, ...],
-        device: torch.device,
+        execution: Execution,
         name: str = "f",
         keywords: dict[str, Any] | None = None,
         first: dict[str, Any] | None = None,
     ) -> None:
-        self.f, self.args, self.device, self.name = f, args, device, name
+        self.f, self.args, self.execution, self.name = f, args, execution, name
         self.keywords, self.first = keywords or {}, first or {}
-        self.autocast = autocast_dtype(device)
-        self.rounding = 0.0 if self.autocast is None else torch.finfo(self.autocast).eps
-        """The machine epsilon that float32 is known to be lowered to in the function, or 0."""
-        self.calls = 0
+        self.calls, self.tracker = 0, Tracker()
         self.writes_state = True
-        """Whether the function may write into the state that it is given."""
+        """Whether the function may write into the state that it is given, and so needs a copy."""
 
     def __call__(self, z: Any) -> Any:
         return self.apply(z, self.keywords)
 
     def apply(self, z: Any, keywords: dict[str, Any]) -> Any:
-        if self.autocast is None:
+        """The bare call."""
+        if self.execution.autocast is None:
             return self.f(z, *self.args, **keywords)
-        with torch.autocast(self.device.type, self.autocast):
+        with torch.autocast(self.execution.device.type, self.execution.autocast):
             return self.f(z, *self.args, **keywords)
 
     def hold(self, isolated: bool = False) -> AbstractContextManager[Any]:
@@ -56,11 +58,23 @@ class Cell:
         and SyncBatchNorm doesn't talk to other ranks."""
         return nullcontext()
 
+    @contextmanager
+    def given(self, args: tuple[Any, ...], keywords: dict[str, Any]) -> Iterator[None]:
+        """Call the function with other inputs for a while."""
+        usual, self.args, self.keywords = (self.args, self.keywords), args, keywords
+        try:
+            yield
+        finally:
+            self.args, self.keywords = usual
+
     def sibling(self, f: Callable[[Any], Any], name: str) -> Cell:
-        """A cell for another function of the state, in the same modes."""
-        other = type(self)(f, (), self.device, name)
-        other.autocast = self.autocast
-        return other
+        """A cell for another function of the state, which will be differentiated."""
+        return type(self)(f, (), self.execution._replace(grad=True), name)
+
+    @property
+    def lowered(self) -> float:
+        """The machine epsilon that float32 is known to be lowered to in the function, or 0."""
+        return 0.0 if self.execution.autocast is None else EPS[self.execution.autocast]
 
     @property
     def couples_samples(self) -> bool:
@@ -92,22 +106,24 @@ class Cell:
 class EagerCell(Cell):
     """A cell with one dropout mask, one set of normalised weights and paused running statistics.
 
-    The first call is watched, to learn which of these the function has. Later calls pay only for
-    what was found.
+    Its first call is watched, to find its modules and collectives. A first call with keywords of
+    its own may skip a part of the function, so then the second is watched too.
     """
 
     copies: OrdinaryTensors | None = None
+    """Under inference mode, what hands the function tensors that autograd can save."""
 
     def __init__(self, *args: Any, **kwargs: Any) -> None:
         super().__init__(*args, **kwargs)
         self.modules = HeldModules(self.name)
-        self.random: RandomReplay | None = RandomReplay(self.device)
-        self._grad = torch.is_grad_enabled()
+        self.random = RandomReplay(self.execution.device)
+        self._watched_calls = 2 if self.first else 1
         self._checkpoints = False
 
     @contextmanager
     def hold(self, isolated: bool = False, again: bool = False) -> Iterator[None]:
-        outside = self.random.state() if self.random and (isolated or again) else None
+        outside = self.random.state() if isolated or again else None
+        self._argument_versions = versions(tensors(self.args))
         with ExitStack() as undo:
             undo.enter_context(_compat.compiler_settings())
             self.modules.open(undo, isolated)
@@ -116,10 +132,15 @@ class EagerCell(Cell):
             try:
                 yield
             finally:
-                if self.random is not None:
-                    self.random.restore(outside or self.random.end)
+                if (end := outside or self.random.end) is not None:
+                    self.random.restore(end)
                 # Weights cast under no_grad would stay cached without their gradient.
                 torch.clear_autocast_cache()
+        self._check_arguments()
+
+    def _check_arguments(self) -> None:
+        if versions(tensors(self.args)) != self._argument_versions:
+            refuse_written_arguments(self.name, self.args, self._argument_versions)
 
     def hold_again(self) -> AbstractContextManager[Any]:
         """The context for calls that the backward pass repeats. They leave the random stream where
@@ -141,72 +162,64 @@ class EagerCell(Cell):
                 self.modules.add(module)
 
     def __call__(self, z: Any) -> Any:
-        self.begin_call()
         try:
-            if self.calls == 1:
-                result = self._first_call(z)
-            elif (self.copies or self._checkpoints) and torch.is_grad_enabled():
-                with self.copies or nullcontext(), self._watch(self._checkpoints):
-                    result = self.apply(z, self.keywords)
-            else:
-                result = self.apply(z, self.keywords)
+            return self.counted(self._call, z)
         except RuntimeError as error:
             explain(error, self.name, z, self.args, first=self.calls == 1)
             raise
-        if self.calls <= 2:
-            self._note_draws()
-        return result
 
-    def begin_call(self) -> None:
-        """Prepare for one call. This part can't be compiled, so it stays outside the step."""
+    def counted(self, function: Callable[..., Any], *args: Any) -> Any:
+        """Run `function`, which calls the cell once, with the solve's random numbers. This part
+        can't be compiled, so a compiled step goes inside it."""
         self.calls += 1
-        if self.random is not None:
-            self.random.rewind()
+        return self.random.call(function, args, watched=self.calls <= self._watched_calls)
 
-    def _note_draws(self) -> None:
-        # Two calls are checked, because the first may take a shortcut.
-        if self.random is not None:
-            self.random.note_end()
-            if self.calls == 2 and not self.random.drew:
-                self.random = None
+    def _call(self, z: Any) -> Any:
+        if self.calls <= self._watched_calls:
+            return self._watched_call(z)
+        if (self.copies or self._checkpoints) and torch.is_grad_enabled():
+            with self.copies or nullcontext(), self._watch(self._checkpoints):
+                return self.apply(z, self.keywords)
+        return self.apply(z, self.keywords)
 
-    def _first_call(self, z: Any) -> Any:
-        grad, state, inputs = torch.is_grad_enabled(), tensors(z), tensors(self.args)
-        before, collectives = versions(state + inputs), _compat.collective_counts()
-        # Gradients are on in the first call. A module may cache what it computes now, and that
-        # value must still get its gradient.
+    def _watched_call(self, z: Any) -> Any:
+        grad, state = torch.is_grad_enabled(), tensors(z)
+        before, collectives = versions(state), _compat.collective_counts()
+        # Gradients are on in this call. A module may cache what it computes now, and that value
+        # must still get its gradient.
         with (
-            torch.set_grad_enabled(self._grad or grad),
+            torch.set_grad_enabled(self.execution.grad or grad),
             (grad and self.copies) or nullcontext(),
             self._watch(not self.modules.compiled),
         ):
-            result = self.apply(z, self.keywords | self.first)
-        self.writes_state = versions(state) != before[: len(state)]
-        if versions(inputs) != before[len(state) :]:
-            refuse_written_arguments(self.name, self.args, before[len(state) :])
-        after = _compat.collective_counts()
-        self.modules.join([group for group in after if after[group] != collectives.get(group)])
-        if not self.rounding and rounds_to_tf32(self.device, self.modules.convolves):
-            self.rounding = TF32_EPS
+            result = self.apply(z, self.keywords | self.first if self.calls == 1 else self.keywords)
+        if self.calls == 1:  # After a later write, the error comes at the end of the solve.
+            self._check_arguments()
+        if self.calls == self._watched_calls:
+            self.writes_state = versions(state) != before or not _compat.has_versions()
+        if collectives is None:
+            warn(UNKNOWN_GROUPS)
+        elif after := _compat.collective_counts():
+            self.modules.join([group for group in after if after[group] != collectives.get(group)])
         return result if grad else detached(result)
 
     def _watch(self, wanted: bool) -> AbstractContextManager[Any]:
         if not wanted:
             return nullcontext()
-        outer = _compat.checkpoint_frame()
-        frames = {id(outer): outer, id(None): None}
+        known = [_compat.checkpoint_frame()]
 
         def notice(module: nn.Module, running: bool) -> None:
             self.modules.notice(module, running)
             frame = _compat.checkpoint_frame()
-            if id(frame) not in frames:
+            if frame is not None and frame not in known:
                 # The cell checkpoints a part of itself, which the backward pass will run again.
-                frames[id(frame)], self._checkpoints = frame, True
-                frame.recompute_fn = self.held_again(frame.recompute_fn)
+                known.append(frame)
+                self._checkpoints = True
+                frame.recompute_fn = self._with_modules_held(frame.recompute_fn)
 
         return discovery.watch(notice)
 
-    def held_again(self, function: Callable[..., Any]) -> Callable[..., Any]:
+    def _with_modules_held(self, function: Callable[..., Any]) -> Callable[..., Any]:
         """`function`, for a call after the solve that must find the modules as they were in it."""
 
         def again(*args: Any, **kwargs: Any) -> Any:
@@ -218,17 +231,20 @@ class EagerCell(Cell):
         return again
 
     def bare(self) -> Cell:
-        """The same function for a compiler to trace. Each call needs this cell's `begin_call`."""
-        other = Cell(self.f, self.args, self.device, self.name, self.keywords)
-        other.autocast, other.rounding = self.autocast, self.rounding
-        other.writes_state = self.writes_state
-        return other
+        """The same function for a compiler to trace, inside this cell's `counted`. Nothing can see
+        what it writes there, so it gets a copy of the state, which the compiler may remove."""
+        return Cell(self.f, self.args, self.execution, self.name, self.keywords)
 
     def sibling(self, f: Callable[[Any], Any], name: str) -> Cell:
         other = super().sibling(f, name)
         assert isinstance(other, EagerCell)
-        other.copies, other._grad = self.copies, True
+        other.copies = self.copies
         return other
+
+    @property
+    def lowered(self) -> float:
+        tf32 = rounds_to_tf32(self.execution.device, self.modules.convolves)
+        return super().lowered or (TF32_EPS if tf32 else 0.0)
 
     @property
     def couples_samples(self) -> bool:

@@ -7,12 +7,30 @@ from typing import Any
 from torch import Tensor
 
 from deq._compat import version
-from deq._core.state import tensors, walk
+from deq._core.advice import advice
+from deq._core.trees import tensors, walk
+
+UNKNOWN_GROUPS = advice(
+    "this torch doesn't tell which collectives a cell makes. Those of FSDP and SyncBatchNorm are "
+    "still known. For any others, use tol=0 so that all ranks take the same steps",
+    "collectives-are-not-seen",
+)
+
+
+class StateWritten(ValueError):
+    """A function that seemed to leave its state alone has written into the solver's iterate. The
+    solve begins again with copies if it still can, and otherwise the user sees this."""
+
+    def __init__(self, cell: object, name: str) -> None:
+        self.cell = cell
+        super().__init__(
+            f"{name} writes into the state in some calls only; use an out-of-place operation"
+        )
 
 
 def versions(watched: list[Tensor]) -> list[int]:
     """Numbers that change when one of the tensors is written into."""
-    return [0 if tensor.is_inference() else version(tensor) for tensor in watched]
+    return [version(tensor) for tensor in watched]
 
 
 def refuse_written_arguments(name: str, args: tuple[Any, ...], before: list[int]) -> None:

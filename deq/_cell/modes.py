@@ -11,15 +11,9 @@ from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
 from deq import _compat
+from deq._core.execution import autocast_dtype
 from deq._core.settings import SharedSetting
-from deq._core.state import tree_map
-
-
-def autocast_dtype(device: torch.device) -> torch.dtype | None:
-    """The dtype that autocast lowers to, if it is on."""
-    if device.type != "meta" and torch.is_autocast_enabled(device.type):
-        return torch.get_autocast_dtype(device.type)
-    return None
+from deq._core.trees import map_arguments
 
 
 def full_precision(device: torch.device) -> AbstractContextManager[Any]:
@@ -39,7 +33,7 @@ def wider_than_float16(device: torch.device) -> AbstractContextManager[Any]:
 
 def own_graph() -> AbstractContextManager[Any]:
     """Keep what is saved for backward away from the caller's saved-tensor hooks."""
-    if torch.compiler.is_compiling() or _compat.pack_hook() is None:
+    if torch.compiler.is_compiling() or not _compat.may_have_saved_tensor_hooks():
         return nullcontext()
     return torch.autograd.graph.saved_tensors_hooks(Tensor.detach, lambda x: x)
 
@@ -77,7 +71,7 @@ class OrdinaryTensors(TorchFunctionMode):
     def __torch_function__(
         self, func: Callable[..., Any], types: Any, args: Any = (), kwargs: Any = None
     ) -> Any:
-        args, kwargs = tree_map(self.ordinary, (args, kwargs or {}))
+        args, kwargs = map_arguments(self.ordinary, (args, kwargs or {}))
         return func(*args, **kwargs)
 
 

@@ -6,14 +6,13 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager, nullcontext
 from typing import Any
 
-import torch
-
 from deq import _compat
 from deq._cell.call import Cell, EagerCell
 from deq._cell.modes import full_precision, leave_inference_mode, own_graph
 from deq._cell.traced import TracedCell
-from deq._core.host import is_capturing
-from deq._core.state import device_of, tree_map
+from deq._core.execution import Execution
+from deq._core.state import device_of
+from deq._core.trees import map_arguments, tree_map
 
 
 @contextmanager
@@ -34,25 +33,25 @@ def open_cell(
     inference mode is left, and so is activation checkpointing, where each product would redo the
     solve.
     """
-    device, args = device_of(z), tuple(args)
-    if torch.compiler.is_compiling() or is_capturing(device):
-        traced = TracedCell(f, args, device, name, keywords, first)
+    execution, args = Execution.now(device_of(z)), tuple(args)
+    lowers = solving and execution.autocast is not None
+    if not execution.eager:
         fast_attention = _compat.swap_fast_attention(False)  # see modes.ordinary_attention
         try:
-            with full_precision(device) if solving else nullcontext():
-                yield traced, z
+            with full_precision(execution.device) if lowers else nullcontext():
+                yield TracedCell(f, args, execution, name, keywords, first), z
         finally:
             _compat.swap_fast_attention(fast_attention)
         return
     with ExitStack() as stack:
         copies = leave_inference_mode(stack) if solving else None
         if copies is not None:
-            z, args = tree_map(copies.ordinary, (z, args))
+            z, args = tree_map(copies.ordinary, z), map_arguments(copies.ordinary, args)
         if solving and _compat.is_checkpointing():
             stack.enter_context(own_graph())
-        cell = EagerCell(f, args, device, name, keywords, first)
+        cell = EagerCell(f, args, execution, name, keywords, first)
         cell.copies = copies
         stack.enter_context(cell.hold(isolated))
-        if solving:
-            stack.enter_context(full_precision(device))
+        if lowers:
+            stack.enter_context(full_precision(execution.device))
         yield cell, z

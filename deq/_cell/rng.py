@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import ctypes
+from collections.abc import Callable
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -14,30 +16,40 @@ def _bytes(states: list[Tensor]) -> list[bytes]:
 
 
 class RandomReplay:
-    """Rewinds torch's generators, on the CPU and on `device`, to where they were when made."""
+    """From the first call that draws from torch's generators, on the CPU or on `device`, it gives
+    each later call the same numbers."""
 
     def __init__(self, device: torch.device) -> None:
         real = device.type not in ("cpu", "meta") and torch.accelerator.is_available()
         self._device = device if real else None
-        self._start = self.end = self.state()
-        self.drew = False
-        """Whether the function has been seen to draw."""
+        self._start: list[Tensor] | None = None
+        self._seen: list[bytes] = []
+        self._has_moved = False
+        self.end: list[Tensor] | None = None
+        """Where that call left the generators, once there has been one."""
 
     def state(self) -> list[Tensor]:
-        states = [torch.get_rng_state()]
-        if self._device is not None:
-            states.append(torch.get_device_module(self._device).get_rng_state(self._device))
-        return states
+        if self._device is None:
+            return [torch.get_rng_state()]
+        module = torch.get_device_module(self._device)
+        return [torch.get_rng_state(), module.get_rng_state(self._device)]
 
     def restore(self, states: list[Tensor]) -> None:
         torch.set_rng_state(states[0])
         if self._device is not None:
             torch.get_device_module(self._device).set_rng_state(states[1], self._device)
 
-    def rewind(self) -> None:
-        self.restore(self._start)
-
-    def note_end(self) -> None:
-        """Remember where a call has left the generators."""
-        self.end = self.state()
-        self.drew = self.drew or _bytes(self.end) != _bytes(self._start)
+    def call(self, function: Callable[..., Any], args: tuple[Any, ...], watched: bool) -> Any:
+        """Unless a call is `watched`, the generators are read after it only. If they have moved,
+        the solver or another thread may have drawn, so the next call is watched to tell."""
+        if self._start is not None:
+            self.restore(self._start)
+            return function(*args)
+        before = self.state() if watched or self._has_moved else None
+        result = function(*args)
+        after = self.state()
+        known, self._seen = self._seen if before is None else _bytes(before), _bytes(after)
+        self._has_moved = known != self._seen
+        if self._has_moved and before is not None:
+            self._start, self.end = before, after
+        return result

@@ -7,7 +7,8 @@ from contextlib import ExitStack, contextmanager
 
 from deq._cell.call import EagerCell
 from deq._cell.errors import versions
-from deq._core.state import tensors
+from deq._compat import own_parameters
+from deq._core.trees import tensors
 
 
 class Snapshot:
@@ -17,10 +18,10 @@ class Snapshot:
         # FSDP swaps and rewrites its parameters by itself.
         roots = [] if cell.sharded else cell.modules.roots
         self._slots = [
-            (module._parameters, name, parameter)
+            (own_parameters(module), name, parameter)
             for root in roots
             for module in root.modules()
-            for name, parameter in module._parameters.items()
+            for name, parameter in own_parameters(module).items()
             if parameter is not None
         ]
         self._watched = [*(slot[2] for slot in self._slots), *tensors((cell.args, cell.keywords))]

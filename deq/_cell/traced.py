@@ -136,13 +136,12 @@ class TracedCell(Cell):
         self.moves: list[tuple[Tensor, Tensor]] = []
         """The statistics that the latest call would have moved, each with its new value."""
         self.coupled = self.recording = self.intercepts = False
-        self._grad = torch.is_grad_enabled()
 
     def __call__(self, z: Any) -> Any:
         self.calls, self.moves = self.calls + 1, []
         first, grad = self.calls == 1, torch.is_grad_enabled()
         steady = _Steady(self) if self.calls <= 2 or self.intercepts else nullcontext()
-        with steady, torch.set_grad_enabled(grad or (first and self._grad)):
+        with steady, torch.set_grad_enabled(grad or (first and self.execution.grad)):
             result = self.apply(z, {**self.keywords, **self.first} if first else self.keywords)
         self.recording = False
         self.intercepts = self.intercepts or bool(self.draws) or self.has_statistics
@@ -150,9 +149,8 @@ class TracedCell(Cell):
 
     def copy(self) -> TracedCell:
         """A cell for a traced backward pass, which may not change the forward pass's objects."""
-        other = TracedCell(self.f, self.args, self.device, self.name, self.keywords)
-        other.autocast, other.calls, other.draws = self.autocast, self.calls, list(self.draws)
-        other.intercepts = self.intercepts
+        other = TracedCell(self.f, self.args, self.execution, self.name, self.keywords)
+        other.calls, other.draws, other.intercepts = self.calls, list(self.draws), self.intercepts
         return other
 
     @property

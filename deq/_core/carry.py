@@ -8,7 +8,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from deq._core.state import Layout, detached
+from deq._core.state import Layout
+from deq._core.trees import detached
 
 
 def carry_over(previous: Any, reset: Tensor | None, fresh: Callable[[Any], Any]) -> Any:

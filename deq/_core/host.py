@@ -18,11 +18,6 @@ _FEW = 256
 _pending: deque[tuple[Any, Tensor, Callable[[], None]]] = deque()
 
 
-def is_traced() -> bool:
-    """Whether operators are being recorded or transformed, so that tensors hold no plain values."""
-    return torch.compiler.is_compiling() or _compat.in_torch_func()
-
-
 def is_capturing(device: torch.device) -> bool:
     """Whether a CUDA graph is being captured."""
     cuda = device.type == "cuda" and torch.cuda.is_initialized()
@@ -115,7 +110,7 @@ def when_true(flags: Tensor, action: Callable[[], None], wait: bool) -> None:
         answer, arrived = flags.any().to("cpu", non_blocking=True), torch.cuda.Event()
         arrived.record(torch.cuda.current_stream(flags.device))
         _pending.append((arrived, answer, action))
-    _act_on_answers()
+    act_on_answers()
 
 
 @atexit.register
@@ -123,10 +118,11 @@ def _wait_for_answers() -> None:
     """A program's last solve has no later call to give its warning."""
     for arrived, _, _ in list(_pending):
         arrived.synchronize()
-    _act_on_answers()
+    act_on_answers()
 
 
-def _act_on_answers() -> None:
+def act_on_answers() -> None:
+    """Call the actions of `when_true` whose answers have since arrived."""
     for _ in range(len(_pending)):
         try:
             entry = _pending.popleft()

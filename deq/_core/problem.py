@@ -13,8 +13,11 @@ from typing import Any, ClassVar
 import torch
 from torch import Tensor
 
-from deq._core.host import bounds, surely
+from deq._core.host import surely
+from deq._core.precision import EPS
 from deq._core.rows import Operator
+
+_TINY = {dtype: torch.finfo(dtype).tiny for dtype in EPS}
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,6 +60,11 @@ class Point:
         return self.norm > self.scale * (8 * torch.finfo(self.z.dtype).eps)
 
 
+def relative_residual(point: Point) -> Tensor:
+    """`‖r‖` over its scale, which may be zero."""
+    return point.norm / point.scale.clamp(min=_TINY[point.scale.dtype])
+
+
 def _identity(v: Tensor) -> Tensor:
     return v
 
@@ -68,18 +76,6 @@ class Problem:
     has_outer_loss = False
     preconditioner: tuple[Operator, Operator] = (_identity, _identity)
     """The estimate of `A⁻¹` to start from, and its transpose: the identity, unless refining."""
-
-    # The rest of the attributes, and the methods with an underscore, are for the loop.
-    _groups: Sequence[Any] = ()
-    """The process groups whose ranks must all make the same number of evaluations."""
-    _noise = 0.0
-    """The largest relative residual that rounding might explain, or 0 if that can't be told."""
-    _rounding = 0.0
-    """The machine epsilon of the coarsest type that the function is known to compute in."""
-    _static = False
-    """Whether one compiled step serves all steps. The step count must then be a tensor."""
-    _wants_estimate = True
-    """Whether anything will use the solver's inverse estimate after its last step."""
 
     def evaluate(self, z: Tensor) -> Point:
         """Evaluate the residual at `z`."""
@@ -99,12 +95,34 @@ class Problem:
 
     def reported(self, point: Point) -> Tensor:
         """The figure that becomes `Solution.residual`."""
-        scale, tiny = point.scale, torch.finfo(point.scale.dtype).tiny
-        return point.norm / (scale if bounds(scale)[0] > tiny else scale.clamp(min=tiny))
+        return relative_residual(point)
 
-    def _expect_last(self, likely: bool) -> None:
-        """Note whether the next evaluation is likely to be at the solution."""
 
-    def _doubts(self, before: Point, point: Point, tol: float, atol: float) -> Tensor | None:
+class LoopProblem(Problem):
+    """What the package's own loop and solvers may ask besides. None of it is public."""
+
+    groups: Sequence[Any] = ()
+    """The process groups whose ranks must all make the same number of evaluations."""
+    noise = 0.0
+    """`Precision.noise`, where the residual's scale allows it to be told. Otherwise 0."""
+    rounding = 0.0
+    """`Precision.rounding`, likewise."""
+    static = False
+    """Whether one compiled step serves all steps. The step count must then be a tensor."""
+    wants_estimate = True
+    """Whether anything will use the solver's inverse estimate after its last step."""
+
+    def expect(self, last: bool, point: Point | None = None, active: Tensor | None = None) -> None:
+        """Note whether the next step, from `point` for the `active` rows, is likely the `last`."""
+
+    def doubts(self, before: Point, point: Point, tol: float, atol: float) -> Tensor | None:
         """The samples that must go on after this step even if they meet the tolerance."""
         return None
+
+
+def for_loop(problem: Problem) -> LoopProblem:
+    """`problem`, or the defaults if it is of a user's own class."""
+    return problem if isinstance(problem, LoopProblem) else _DEFAULTS
+
+
+_DEFAULTS = LoopProblem()

@@ -17,7 +17,6 @@ from torch import Tensor
 from deq import _compat
 from deq._core.settings import SharedSetting
 
-TF32_EPS = 2.0**-10
 _convolutions: Any = torch.backends.cudnn.conv  # type: ignore[attr-defined]
 
 

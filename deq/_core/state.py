@@ -4,54 +4,18 @@ from __future__ import annotations
 
 import copy
 import math
-from collections.abc import Callable, Iterator, Mapping, MutableMapping
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from deq._core.precision import Precision
+from deq._core.trees import branches, tree_map, walk
+
 _DOUBLE = (torch.float64, torch.complex128)
 _CHANNELS_LAST = {4: torch.channels_last, 5: torch.channels_last_3d}
-
-
-def walk(tree: Any, path: str = "") -> Iterator[tuple[str, Any]]:
-    """Yield each leaf of nested tuples, lists and dicts, with the indexing that reaches it."""
-    if not isinstance(tree, Tensor) and isinstance(tree, (Mapping, tuple, list)):
-        for key, child in tree.items() if isinstance(tree, Mapping) else enumerate(tree):
-            yield from walk(child, f"{path}[{key!r}]")
-    else:
-        yield path, tree
-
-
-def tensors(tree: Any) -> list[Tensor]:
-    """The tensors among the leaves."""
-    if isinstance(tree, Tensor):
-        return [tree]
-    if isinstance(tree, (tuple, list)):
-        return [tensor for child in tree for tensor in tensors(child)]
-    return tensors(list(tree.values())) if isinstance(tree, Mapping) else []
-
-
-def tree_map(fn: Callable[[Any], Any], tree: Any) -> Any:
-    """Apply `fn` to each leaf, keeping the containers."""
-    if isinstance(tree, Tensor):
-        return fn(tree)
-    if type(tree) is dict:
-        return {key: tree_map(fn, child) for key, child in tree.items()}
-    if isinstance(tree, Mapping):
-        mapped = copy.copy(tree) if isinstance(tree, MutableMapping) else {}
-        mapped.update({key: tree_map(fn, child) for key, child in tree.items()})
-        return mapped
-    if isinstance(tree, (tuple, list)):
-        children = [tree_map(fn, child) for child in tree]
-        return type(tree)(*children) if hasattr(tree, "_fields") else type(tree)(children)
-    return fn(tree)
-
-
-def detached(tree: Any) -> Any:
-    """The same containers, with each tensor cut from its graph."""
-    return tree_map(lambda leaf: leaf.detach() if isinstance(leaf, Tensor) else leaf, tree)
 
 
 @dataclass(frozen=True)
@@ -96,13 +60,13 @@ def _describe(tree: Any) -> str:
 
 
 def _same_containers(a: Any, b: Any) -> bool:
-    if isinstance(a, Mapping):
-        keys = isinstance(b, Mapping) and a.keys() == b.keys()
-        return keys and all(_same_containers(a[key], b[key]) for key in a)
-    if isinstance(a, (tuple, list)):
-        alike = isinstance(b, tuple if isinstance(a, tuple) else list) and len(a) == len(b)
-        return alike and all(map(_same_containers, a, b))
-    return isinstance(b, Tensor) and tuple(b.shape) == a.shape
+    if isinstance(a, _Leaf):
+        return isinstance(b, Tensor) and tuple(b.shape) == a.shape
+    family = next((kind for kind in (tuple, list, Mapping) if isinstance(a, kind)), type(a))
+    ours, theirs = branches(a), branches(b)
+    if ours is None or theirs is None or not isinstance(b, family) or ours.keys() != theirs.keys():
+        return False
+    return all(_same_containers(ours[key], theirs[key]) for key in ours)
 
 
 def device_of(state: Any, name: str = "z0") -> torch.device:
@@ -117,7 +81,7 @@ class Layout:
     """
 
     def __init__(self, state: Any, batched: bool, name: str = "z0") -> None:
-        leaves = dict(walk(state, name))
+        leaves = {name: state} if isinstance(state, Tensor) else dict(walk(state, name))
         if not leaves:
             raise ValueError(f"{name} holds no tensor")
         first_path, first = next(iter(leaves.items()))
@@ -139,14 +103,14 @@ class Layout:
         self.batch: int = first.shape[0] if batched else 1
         self.device: torch.device = first.device
         self._tree = tree_map(_Leaf.of, state)
-        self._leaves: dict[str, _Leaf] = dict(walk(self._tree))
+        self._leaves: dict[str, _Leaf] = (
+            {"": self._tree} if first is state else dict(walk(self._tree))
+        )
         dtypes = [leaf.dtype for leaf in leaves.values()]
-        double = any(dtype in _DOUBLE for dtype in dtypes)
+        double = torch.float64 in dtypes or torch.complex128 in dtypes
         self.dtype = torch.float64 if double else torch.float32
-        self.rounding = max([torch.finfo(dtype).eps for dtype in dtypes])
-        """The machine epsilon of the state's coarsest tensor."""
-        self.resolution = min([torch.finfo(dtype).eps for dtype in dtypes])
-        """That of its finest."""
+        epsilons = [torch.finfo(dtype).eps for dtype in dtypes]
+        self.precision = Precision(self.dtype, max(epsilons), min(epsilons))
         # The usual state is one real tensor, and mapping it needs a reshape at most.
         plain = first is state and first.dtype == self.dtype and not self._tree.channels_last
         self._shape = first.shape if plain else None
@@ -181,8 +145,8 @@ class Layout:
 
     def unflatten(self, matrix: Tensor, copy: bool = False) -> Any:
         """Return the state for `matrix`. A lone tensor shares its memory unless `copy`."""
-        if self._is_matrix and not copy:
-            return matrix
+        if self._is_matrix:
+            return matrix.clone(memory_format=torch.contiguous_format) if copy else matrix
         leaves = self._leaves.values()
         if len(leaves) == 1:
             return tree_map(lambda leaf: leaf.from_rows(matrix, copy), self._tree)

@@ -6,23 +6,83 @@ import copy
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from deq import _compat
+from deq._cell.evaluator import Evaluation, Evaluator
 from deq._cell.modes import full_precision
-from deq._core.rows import Operator
-from deq.backward._checks import check_inner_solution
-from deq.backward.system import AdjointSystem
+from deq._core.rows import Operator, common_magnitude, magnitude, select
+from deq.backward._checks import check_inner_solution, solve_and_check
+from deq.backward.base import Backward
+from deq.backward.implicit import Implicit
+from deq.backward.jacobian_free import JacobianFree
+from deq.backward.phantom import Phantom
+from deq.backward.system import AdjointSystem, mapped, spans_ranks
 from deq.solution import BackwardReport
-
-if TYPE_CHECKING:
-    from deq.backward.base import Backward
+from deq.solvers._forward import Attempt, ForwardSolve
+from deq.solvers._verdict import Verdict
 
 _TILE = 2**20
 """The most numbers in the right-hand sides that are solved at once."""
+
+
+class Result(NamedTuple):
+    """What a `Solution` is made of. Its tensors are the evaluator's matrices."""
+
+    evaluator: Evaluator
+    z: Tensor
+    """The solution, with its gradient."""
+    verdict: Verdict
+    iterates: dict[int, Tensor]
+    evaluation: Evaluation | None = None
+    """The last one that the gradient passes through."""
+
+    @classmethod
+    def of(
+        cls,
+        forward: ForwardSolve,
+        attempt: Attempt,
+        z: Tensor,
+        evaluation: Evaluation | None = None,
+    ) -> Result:
+        """Conclude the solve, which warns or raises if it failed."""
+        verdict = forward.conclude(attempt)
+        return cls(attempt.evaluator, z, verdict, attempt.evidence.run.iterates, evaluation)
+
+
+def is_exact(method: Backward) -> bool:
+    """Whether its `adjoint` solves the system, so that forward mode and any order may use it."""
+    return isinstance(method, Implicit) or method.order > 1
+
+
+def adjoint_of(method: Backward, v: Tensor, system: AdjointSystem) -> Tensor:
+    """`method.adjoint`, for a `v` of any size, and checked if it is meant to solve the system."""
+    if type(method) in (JacobianFree, Phantom) and not method.needs_products:
+        return v  # These give it back, so scaling it would only cost kernels.
+    solver = method.checked_solver(system)
+    if solver is None:
+        return _scaled_adjoint(method, v, system)
+    return solve_and_check(partial(_scaled_adjoint, method), v, system, solver)
+
+
+def _scaled_adjoint(method: Backward, v: Tensor, system: AdjointSystem) -> Tensor:
+    scale = common_magnitude(v, system.problem.groups) if spans_ranks(system) else magnitude(v)
+    if (guess := system.guess) is not None:
+        system = copy.copy(system)
+        system.guess = select(guess.isfinite().all(1), guess / scale, 0.0)
+    return method.adjoint(v / scale, system) * scale
+
+
+def system_of(
+    attempt: Attempt, r: Tensor, strict: bool, adjoint0: Any, report: BackwardReport
+) -> AdjointSystem:
+    """The adjoint system at an attempt's solution, where `r` is the residual with its graph."""
+    evaluator, solver = attempt.evaluator, attempt.evidence.solver
+    guess = None if adjoint0 is None else evaluator.layout.flatten(adjoint0, "adjoint0")
+    return AdjointSystem(evaluator, attempt.z, r, solver, attempt.estimate, guess, report, strict)
 
 
 @dataclass(eq=False)
@@ -46,7 +106,7 @@ class Adjoint:
         system, method = self.system, self.method
         system.report.products = 0
         with full_precision(v.device), _settings(system):
-            u = method._solve(v, system)
+            u = adjoint_of(method, v, system)
             if system.problem.kind != "fixed_point" and (method.needs_products or system.estimate):
                 check_inner_solution(u, v, system)
         system.report.adjoint = system.problem.layout.unflatten(u.detach())
@@ -58,13 +118,13 @@ class Adjoint:
         system.guess, system.report = None, BackwardReport()
         system = system if transposed else system.transposed()
         count = len(stack)
-        together = self.method._is_exact and system.estimate is None
+        together = is_exact(self.method) and system.estimate is None
         size = max(_TILE // max(stack[0].numel(), 1), 1) if together and count else 1
         results = []
         with full_precision(stack.device), _settings(system):
             for part in stack.split(size) if count else ():
-                tiled = system if len(part) == 1 else system._mapped(partial(_tiled, len(part)))
-                results.append(self.method._solve(part.flatten(0, 1), tiled).view_as(part))
+                tiled = system if len(part) == 1 else mapped(system, partial(_tiled, len(part)))
+                results.append(adjoint_of(self.method, part.flatten(0, 1), tiled).view_as(part))
         return torch.cat(results) if count else stack.clone()
 
     def refusal(self, order: int) -> RuntimeError:

@@ -11,20 +11,21 @@ function may be another one: `functional_call` has put its weights back, or a lo
 from __future__ import annotations
 
 import weakref
+from collections.abc import Callable
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from deq import _compat
-from deq.backward._adjoint import Adjoint
+from deq.backward._adjoint import Adjoint, Result, system_of
 from deq.backward._higher_order import OrderLimit, inverse_product
-from deq.backward.system import AdjointSystem
+from deq.backward._recompute import can_recompute
+from deq.backward.base import Backward
+from deq.backward.shine import SHINE
+from deq.solution import BackwardReport
 from deq.solvers._forward import ForwardSolve
-
-if TYPE_CHECKING:
-    from deq.backward.base import Backward
 
 
 class _NewtonStep(torch.autograd.Function):
@@ -53,9 +54,10 @@ class _NewtonStep(torch.autograd.Function):
             u = torch.zeros_like(adjoint.system.r)
         elif v is not None and _compat.in_torch_func():
             u = inverse_product(v, adjoint.system.r, adjoint, transposed=True)
-        elif v is not None:
+        elif v is not None and _compat.is_batched_gradient(v):
             u = _compat.map_batched_gradient(partial(adjoint.solve_each, transposed=True), v)
-            u = adjoint.solve(v) if u is None else u
+        elif v is not None:
+            u = adjoint.solve(v)
         return (v if ctx.level else None), u, None, None
 
 
@@ -69,32 +71,29 @@ def _release(reference: weakref.ref[Adjoint], _: Tensor | None) -> None:
         adjoint.held = None
 
 
-def system_of(method: Backward, forward: ForwardSolve, z: Tensor, r: Tensor) -> AdjointSystem:
-    """The adjoint system at the solution `z`, where `r` is the residual with its graph."""
-    problem, guess = forward.problem, forward.adjoint0
-    return AdjointSystem(
-        problem,
-        z,
-        r,
-        forward.solver,
-        forward.take_state() if method.needs_estimate else None,
-        None if guess is None else problem.layout.flatten(guess, "adjoint0"),
-        forward.report,
-        forward.strict,
-    )
+def solve(method: Backward, forward: ForwardSolve, adjoint0: Any, report: BackwardReport) -> Result:
+    """Run the forward solve, and return its solution with the gradient that `method` gives it."""
+    with torch.no_grad():
+        attempt = forward.solve(_preparation(method, forward), method.needs_estimate)
+    evaluator = attempt.evaluator
+    value, r, evaluation = evaluator.build_graph(method.graph, attempt.z)
+    value = value.detach()
+    if r.requires_grad and evaluator.needs_gradient(r):
+        adjoint = Adjoint(method, system_of(attempt, r, forward.strict, adjoint0, report))
+        r.register_hook(partial(_release, weakref.ref(adjoint)))
+        value = _NewtonStep.apply(value, r, adjoint, 0)
+        for level in range(1, method.order):
+            value = _NewtonStep.apply(value, evaluator.evaluate(value).r, adjoint, level)
+    return Result.of(forward, attempt, value, evaluation)
 
 
-def attach(method: Backward, forward: ForwardSolve, z: Tensor) -> Tensor:
-    """Return the solution `z` with the gradient that `method` gives it."""
-    problem = forward.problem
-    if not method.needs_estimate:
-        forward.take_state()  # to free it before the activations are made
-    value, r = forward.build_graph(method.graph, z)
-    if not r.requires_grad or not problem.needs_gradient(r):
-        return value.detach()
-    adjoint = Adjoint(method, system_of(method, forward, z, r))
-    r.register_hook(partial(_release, weakref.ref(adjoint)))
-    value = _NewtonStep.apply(value.detach(), r, adjoint, 0)
-    for level in range(1, method.order):
-        value = _NewtonStep.apply(value, problem.evaluate(value).r, adjoint, level)
-    return value
+def _preparation(method: Backward, forward: ForwardSolve) -> Callable[[Tensor], Tensor] | None:
+    """What the method's `graph` needs done to its `z`, or `None` if it keeps no graph."""
+    cell = forward.cell
+    if (
+        isinstance(method, SHINE)
+        and method.recompute
+        and can_recompute(cell, forward.equation.kind)
+    ):
+        return None
+    return cell.tracker.track if method.needs_products else Tensor.detach

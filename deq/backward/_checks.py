@@ -14,8 +14,8 @@ from deq._compat import assert_on_device
 from deq._core.advice import advice, warn
 from deq._core.host import any_of, can_peek, when_true
 from deq._core.rows import common_magnitude, magnitude, norm
-from deq.backward.system import AdjointSystem
-from deq.solvers._outcome import COUPLED
+from deq.backward.system import AdjointSystem, merged, require_convergence, spans_ranks
+from deq.solvers._failures import COUPLED
 from deq.solvers.base import Solver
 
 _AMPLE = 30
@@ -53,7 +53,7 @@ def solve_and_check(
             worst = torch.arange(v.shape[0], device=v.device) == _errors(u, v, system).argmax()
             assert_on_device(~_interact(system, u, worst).any(), COUPLED)
         return u
-    lenient, groups = copy.copy(system), problem._groups
+    lenient, groups = copy.copy(system), problem.groups
     lenient.strict = False
     u = solve(v, lenient)
     if report.residual is None or not (v.numel() or groups):  # a subclass may make no solve
@@ -63,25 +63,25 @@ def solve_and_check(
     claimed, measured = _worst(report.residual), torch.linalg.vector_norm(errors)
     claim_limit, limit = _limits(solver, system)
     failed = (claimed > claim_limit) | (measured > limit)
-    if not system._spans_ranks and (groups or (problem.layout.batched and len(v) > 1)):
-        rounding = max(torch.finfo(problem.cell.autocast or v.dtype).eps, 32 * _eps(v))
+    if not spans_ranks(system) and (groups or (problem.layout.batched and len(v) > 1)):
+        rounding = max(problem.precision.rounding, 32 * _eps(v))
         suspect = failed | (measured > 2 * claimed + rounding)
         if solver.max_steps >= _AMPLE or system.strict:
             assert report.converged is not None
             suspect = suspect | (~report.converged.all() & solver.stops_early)
         if not solver.stops_early and (groups or not can_peek(v)):
-            coupled = measured > 2 * claimed + (problem._noise or 0.01)
+            coupled = measured > 2 * claimed + (problem.noise or 0.01)
             when_true(coupled, partial(warn, COUPLED), wait=False)
             failed = failed & ~coupled
         elif _confirmed(suspect, system, u, errors):
-            u = solve(v.reshape(1, -1), lenient._merged(len(v))).view_as(v)
+            u = solve(v.reshape(1, -1), merged(lenient, len(v))).view_as(v)
             assert report.converged is not None
             if problem.layout.batched:
                 report.residual = report.residual.expand(len(v))
                 report.converged = report.converged.expand(len(v))
             measured = torch.linalg.vector_norm(_errors(u, v, system))
             failed = (_worst(report.residual) > claim_limit) | (measured > limit)
-    system._require_convergence(solver)
+    require_convergence(system, solver)
     message = _NO_MINIMUM if system.symmetric else _FAILED
     when_true(failed, partial(warn, message), wait=solver.stops_early)
     return u
@@ -89,7 +89,7 @@ def solve_and_check(
 
 def _confirmed(suspect: Tensor, system: AdjointSystem, u: Tensor, errors: Tensor) -> bool:
     """Whether the rows interact. That takes a product, so it is only asked of a `suspect` solve."""
-    groups = system.problem._groups
+    groups = system.problem.groups
     if not any_of([suspect], u.device, groups)[0]:
         return False
     worst = errors.argmax() if len(errors) else 0
@@ -111,7 +111,7 @@ def _limits(solver: Solver, system: AdjointSystem) -> tuple[float, float]:
     limit = max(0.05 if ample else 0.5, 2 * solver.tolerance(system.z.dtype))
     if not (ample and solver.stops_early):
         return limit, limit
-    own = max(0.01, system.problem._noise, 2 * solver.tolerance(system.z.dtype))
+    own = max(0.01, system.problem.noise, 2 * solver.tolerance(system.z.dtype))
     return own, max(own, limit)
 
 
@@ -127,7 +127,7 @@ def _worst(residuals: Tensor) -> Tensor:
 def _errors(u: Tensor, v: Tensor, system: AdjointSystem) -> Tensor:
     """Each row's `‖v − Aᵀu‖`, relative to the whole of `v`. It is measured afresh and with one
     scale for all rows, because the solver's own figure is void if they interact."""
-    scale = common_magnitude(v, system.problem._groups)
+    scale = common_magnitude(v, system.problem.groups)
     v = v / scale
     lengths = norm(v).nan_to_num(0, 0)
     errors = norm(v - system.apply_transposed(u / scale))

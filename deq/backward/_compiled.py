@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -11,12 +11,11 @@ from torch import Tensor, nn
 from deq._cell.modes import full_precision
 from deq._cell.traced import TracedCell
 from deq._compat import is_exporting, is_iterating_spectral_norm
+from deq.backward._adjoint import Result, adjoint_of
+from deq.backward.base import Backward
 from deq.backward.system import AdjointSystem
 from deq.solution import BackwardReport
 from deq.solvers._forward import ForwardSolve
-
-if TYPE_CHECKING:
-    from deq.backward.base import Backward
 
 
 class _NewtonStep(torch.autograd.Function):
@@ -44,17 +43,16 @@ class _TracedSystem(AdjointSystem):
         return torch.func.vjp(self.apply_transposed, torch.zeros_like(u))[1](u)[0]
 
 
-def solve(method: Backward, forward: ForwardSolve) -> Tensor:
+def solve(method: Backward, forward: ForwardSolve, adjoint0: Any) -> Result:
     """Run the forward solve, and return its solution with the first derivative."""
-    problem, cell = forward.problem, forward.problem.cell
+    with torch.no_grad():
+        attempt = forward.solve(Tensor.detach, method.needs_estimate)
+    problem, z, estimate, cell = attempt.evaluator, attempt.z, attempt.estimate, forward.cell
     assert isinstance(cell, TracedCell)
-    z = forward.run(Tensor.detach)
-    value, r = forward.build_graph(method.graph, z)
+    value, r, evaluation = problem.build_graph(method.graph, z)
     if is_exporting():  # an exported program keeps no backward rule
-        return value
-    estimate = forward.take_state() if method.needs_estimate else None
-    guess = forward.adjoint0
-    guess = None if guess is None else problem.layout.flatten(guess, "adjoint0")
+        return Result.of(forward, attempt, value, evaluation)
+    guess = None if adjoint0 is None else problem.layout.flatten(adjoint0, "adjoint0")
 
     def adjoint(v: Tensor) -> Tensor:
         # The backward pass is traced apart, and may change only what it has made itself.
@@ -64,7 +62,7 @@ def solve(method: Backward, forward: ForwardSolve) -> Tensor:
         if method.needs_products:
             system.product = torch.func.vjp(lambda z: again.point_at(z).r, z)[1]
         with full_precision(v.device):
-            return method._solve(v, system)
+            return adjoint_of(method, v, system)
 
     # The backward pass is traced within this call. Spectral norm assigns to its own buffers in
     # training mode, which is refused there, and it has taken its one step already.
@@ -75,4 +73,4 @@ def solve(method: Backward, forward: ForwardSolve) -> Tensor:
     value = _NewtonStep.apply(value.detach(), r, adjoint)
     for module in iterating:
         module.training = True
-    return value
+    return Result.of(forward, attempt, value, evaluation)

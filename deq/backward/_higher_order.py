@@ -2,19 +2,22 @@
 
 from __future__ import annotations
 
+from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from deq import _compat
-from deq.backward._adjoint import Adjoint
+from deq.backward._adjoint import Adjoint, is_exact
 
 
 class _Product:
     """Which product a node makes. It is not a tuple, because `torch.func` would take that apart."""
 
     def __init__(self, adjoint: Adjoint, transposed: bool, known: str = "") -> None:
+        """`known` is "zero" for a product whose value isn't needed, and "reported" for the one
+        that gives the caller's own gradient, which `Solution.report` describes."""
         self.adjoint, self.transposed, self.known = adjoint, transposed, known
 
 
@@ -44,12 +47,11 @@ class _InverseProduct(torch.autograd.Function):
         adjoint = product.adjoint
         if product.known == "zero":
             return torch.zeros_like(stack)
-        solve = lambda stack: adjoint.solve_each(stack, product.transposed)  # noqa: E731
-        hidden = _compat.map_batched_gradient(
-            lambda stacks: solve(stacks.flatten(0, 1)).view_as(stacks), stack
-        )
-        if hidden is not None:
-            return hidden
+        solve = partial(adjoint.solve_each, transposed=product.transposed)
+        if _compat.is_batched_gradient(stack):
+            return _compat.map_batched_gradient(
+                lambda stacks: solve(stacks.flatten(0, 1)).view_as(stacks), stack
+            )
         if product.known == "reported" and len(stack) == 1:
             return adjoint.solve(stack[0])[None].clone()
         return solve(stack)
@@ -70,7 +72,7 @@ class _InverseProduct(torch.autograd.Function):
     @staticmethod
     def jvp(ctx: Any, stack: Tensor, *_: Any) -> Tensor:
         adjoint = ctx.product.adjoint
-        if not adjoint.method._is_exact:
+        if not is_exact(adjoint.method):
             raise NotImplementedError(
                 f"{adjoint.method} only estimates a gradient, and has no forward mode; "
                 "use backward=Implicit() or Unrolled()"

@@ -6,13 +6,19 @@ import torch
 from torch import Tensor
 from torch.utils.checkpoint import checkpoint
 
-from deq._cell.call import EagerCell
-from deq._cell.problem import CellProblem
+from deq._cell.call import Cell, EagerCell
+from deq._cell.evaluator import Evaluator
 from deq._compat import assert_on_device
 from deq._core.problem import Point
 
 
-def recomputed_residual(problem: CellProblem, z: Tensor) -> Tensor:
+def can_recompute(cell: Cell, kind: str) -> bool:
+    """A minimum's residual is itself a backward pass, which would recompute at once. A compiler
+    chooses for itself what to recompute, and `torch.func` has no checkpointing."""
+    return kind != "minimize" and cell.execution.eager and not cell.execution.transformed
+
+
+def recomputed_residual(problem: Evaluator, z: Tensor) -> Tensor:
     """The residual at `z`. Its backward pass raises if the cell has become another function."""
     if problem.cell.has_statistics:  # The two evaluations below must see the same statistics.
         with torch.no_grad():
@@ -26,7 +32,7 @@ def recomputed_residual(problem: CellProblem, z: Tensor) -> Tensor:
             problem.final = Point(z, point.r.detach(), point.norm, point.scale)
             return point.r
         # Some kernels round differently from call to call.
-        slack = 4 * torch.finfo(problem.cell.autocast or z.dtype).eps
+        slack = 4 * problem.precision.rounding
         changed = (point.norm - lengths[0]).abs() > max(slack, 1e-4) * (point.scale + lengths[0])
         assert_on_device(
             ~changed.any(),

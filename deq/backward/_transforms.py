@@ -10,30 +10,30 @@ from __future__ import annotations
 import dataclasses
 from collections.abc import Callable
 from contextlib import AbstractContextManager
-from typing import TYPE_CHECKING
+from functools import partial
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from deq import _compat
-from deq._cell.problem import CellProblem
+from deq._cell.equations import RelativeToStart
+from deq._cell.evaluator import Evaluator
 from deq._core.problem import Point
 from deq._core.rows import Operator
-from deq.backward._adjoint import Adjoint
-from deq.backward._autograd import system_of
+from deq._core.state import Layout
+from deq.backward._adjoint import Adjoint, Result, is_exact, system_of
 from deq.backward._higher_order import OrderLimit, newton_step
+from deq.backward.base import Backward
 from deq.solution import BackwardReport
 from deq.solvers._forward import ForwardSolve
-
-if TYPE_CHECKING:
-    from deq.backward.base import Backward
 
 
 class Folding:
     """Converts between tensors inside the active transforms and plain ones with a larger batch."""
 
     def __init__(self) -> None:
-        self.transforms = _compat.transforms()
+        self.transforms = _compat.active_transforms()
         self.maps = [(level, size) for kind, level, size in self.transforms if kind == "Vmap"]
         kinds = [kind for kind, _, _ in self.transforms]
         if "Functionalize" in kinds:
@@ -47,6 +47,11 @@ class Folding:
             tensor = _compat.unwrap(tensor, *transform)
         return tensor.flatten(0, len(self.maps))
 
+    def fold_point(self, point: Point) -> Point:
+        z, r, norm, scale = map(self.fold, (point.z, point.r, point.norm, point.scale))
+        objective = None if point.objective is None else self.fold(point.objective)
+        return Point(z, r, norm, scale, objective)
+
     def unfold(self, tensor: Tensor) -> Tensor:
         """The reverse of `fold`, as a constant for every derivative."""
         if self.maps:
@@ -56,46 +61,38 @@ class Folding:
         return tensor
 
 
-class _FoldedProblem(CellProblem):
-    """The `inner` problem, which lives inside the transforms, as a problem on plain tensors."""
-
-    outdated = False
-    """Whether the inner problem has since changed its rows."""
+class _FoldedEvaluator(Evaluator):
+    """The `inner` evaluator, which lives inside the transforms, as one on plain tensors."""
 
     def __init__(
         self,
-        inner: CellProblem,
-        start: Point,
+        inner: Evaluator,
+        start: Tensor,
         folding: Folding,
         inside: Callable[[], AbstractContextManager[None]],
+        products: bool,
     ) -> None:
+        changes: dict[str, Any] = {
+            "layout": Layout(start, batched=True),
+            "samples": start.shape[:1],
+        }
+        if isinstance(inner.equation, RelativeToStart):
+            changes["size"] = folding.fold(inner.equation.size)
+        equation = dataclasses.replace(inner.equation, **changes)
+        super().__init__(inner.cell, equation, inner.cell.tracker.track if products else None)
         self._inner, self._folding, self._inside = inner, folding, inside
-        self._start = _detached(self._fold(start))
-        super().__init__(inner.cell, self._start.z, True, inner.outer_loss)
-        vars(self).update(kind=inner.kind, _noise=inner._noise)
+        self.has_outer_loss, self.wants_estimate = inner.has_outer_loss, inner.wants_estimate
         self.builds_graph = True
-        if inner.start_size is not None:
-            self.start_size = folding.fold(inner.start_size)
-
-    def _fold(self, point: Point) -> Point:
-        parts = (point.z, point.r, point.norm, point.scale, point.objective)
-        return Point(*(None if part is None else self._folding.fold(part) for part in parts))  # type: ignore[arg-type]
-
-    def start(self) -> Point:
-        return self._start
-
-    def merge(self) -> bool:
-        self.outdated = self._inner.merge()
-        return False
+        self.settle(inner.precision)
 
     def point_at(self, z: Tensor) -> Point:
-        wrapped = self._folding.unfold(z)
+        self.kept, wrapped = None, self._folding.unfold(z)
         with self._inside():
             point = self._inner.point_at(wrapped)
-        return dataclasses.replace(self._fold(point), z=z)
+        return dataclasses.replace(self._folding.fold_point(point), z=z)
 
     def linearize(self, z: Tensor) -> tuple[Point, Operator]:
-        return self.linearize_by_autograd(z)
+        return self._linearize_by_autograd(z)
 
     def outer_gradient(self, z: Tensor) -> Tensor:
         wrapped = self._folding.unfold(z)
@@ -103,26 +100,21 @@ class _FoldedProblem(CellProblem):
             gradient = self._inner.outer_gradient(wrapped)
         return self._folding.fold(gradient)
 
-    def reported(self, point: Point) -> Tensor:
-        return self._inner.reported(point)
 
-
-def solve(method: Backward, forward: ForwardSolve) -> Tensor:
+def solve(method: Backward, forward: ForwardSolve) -> Result:
     """Run the forward solve, and return its solution with every derivative that can be asked."""
-    inner, folding = forward.problem, Folding()
+    folding = Folding()
     differentiable = torch.is_grad_enabled() or folding.derivatives > 0
-    found = _solve_folded(method, forward, folding, differentiable)
-    if found is None:  # the batch has become one problem, which can't happen twice
-        found = _solve_folded(method, forward, folding, differentiable)
-    assert found is not None
-    z, adjoint = found
+    attempt = partial(_attempt, method, forward, folding, differentiable and method.needs_products)
+    result, adjoint = forward.solve(None, method.needs_estimate, attempt=attempt)
+    inner, z = result.evaluator, result.z
     if not differentiable:
         if inner.cell.has_statistics:
             inner.evaluate(z, record=True)
-        return z
-    value, anchor = forward.build_graph(method.graph, z)
+        return result
+    value, anchor, evaluation = inner.build_graph(method.graph, z)
     order = 1
-    if method._is_exact:
+    if is_exact(method):
         plain = torch.is_grad_enabled() and _compat.unwrap_all(anchor).requires_grad
         order = max(folding.derivatives, method.order if plain else 1)
     elif folding.derivatives > 1 and any(kind == "Jvp" for kind, _, _ in folding.transforms):
@@ -130,35 +122,31 @@ def solve(method: Backward, forward: ForwardSolve) -> Tensor:
     value = value.detach() + newton_step(anchor, anchor, adjoint)
     for _ in range(1, order):
         value = value + newton_step(inner.point_at(value).r, anchor, adjoint)
-    return value + OrderLimit.apply(anchor, adjoint, order, order)
+    value = value + OrderLimit.apply(anchor, adjoint, order, order)
+    return result._replace(z=value, evaluation=evaluation)
 
 
-def _solve_folded(
-    method: Backward, forward: ForwardSolve, folding: Folding, differentiable: bool
-) -> tuple[Tensor, Adjoint] | None:
-    """The solution, as a constant inside the transforms, and its adjoint system outside them."""
-    start = forward.problem.start()
-    forward.problem.kept = None
-    with _compat.outside_transforms() as inside, _compat.forward_mode(False):
-        problem = _FoldedProblem(forward.problem, start, folding, inside)
-        folded = ForwardSolve(
-            problem,
-            forward.solver,
-            BackwardReport(),
-            forward.iterates,
-            forward.strict,
-            jittered=forward.jittered,
-        )
-        products = differentiable and method.needs_products
-        z = folded.run(problem.tracked if products else None)
-        if problem.outdated:
+def _attempt(
+    method: Backward,
+    forward: ForwardSolve,
+    folding: Folding,
+    products: bool,
+    inner: Evaluator,
+    start: list[Point],
+    unrolled: bool,
+) -> tuple[Result, Adjoint] | None:
+    """The result, as a constant inside the transforms, and its adjoint system outside them."""
+    with _compat.outside_transforms() as inside, _compat.forward_mode(False), torch.no_grad():
+        start.append(_detached(folding.fold_point(start.pop())))
+        folded = _FoldedEvaluator(inner, start[0].z, folding, inside, products)
+        attempt = forward.attempt(folded, start, unrolled, may_retry=inner.layout.batched)
+        if attempt is None:
             return None
-        with torch.enable_grad():
-            r = (problem.kept or problem.point_at(z)).r if products else z
-        problem.kept = None
-        adjoint = Adjoint(method, system_of(method, folded, z, r))
-        forward.outcome = folded.conclude().map(folding.unfold)
-        return folding.unfold(z.detach()), adjoint
+        r = attempt.z if folded.kept is None else folded.kept.r
+        adjoint = Adjoint(method, system_of(attempt, r, forward.strict, None, BackwardReport()))
+        verdict, unfold = forward.conclude(attempt), folding.unfold
+        iterates = {step: unfold(z) for step, z in attempt.evidence.run.iterates.items()}
+        return Result(inner, unfold(attempt.z.detach()), verdict.map(unfold), iterates), adjoint
 
 
 def _detached(point: Point) -> Point:

@@ -2,23 +2,15 @@
 
 from __future__ import annotations
 
-import copy
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import ClassVar
 
-import torch
 from torch import Tensor
 
-from deq import _compat
-from deq._cell.problem import CellProblem
+from deq._cell.evaluator import Evaluator
 from deq._core.checks import check_int
-from deq._core.rows import common_magnitude, magnitude, select
-from deq.backward import _autograd, _compiled, _transforms
-from deq.backward._checks import solve_and_check
 from deq.backward.system import AdjointSystem
 from deq.options import Option
-from deq.solvers._forward import ForwardSolve
 from deq.solvers.base import Solver
 
 
@@ -60,49 +52,14 @@ class Backward(Option, abstract=True):
                 f"none; use solver={example}, or backward=Implicit() or JacobianFree()"
             )
 
-    def graph(self, problem: CellProblem, z: Tensor) -> tuple[Tensor, Tensor]:
+    def graph(self, problem: Evaluator, z: Tensor) -> tuple[Tensor, Tensor]:
         """Return the value of the solve, and the tensor that `u` is sent back through."""
         return z, problem.evaluate(z, record=True).r
 
-    def _run(self, forward: ForwardSolve) -> Tensor:
-        """Run the forward solve, and return its solution with this method's gradient."""
-        if self.unrolls:  # A subclass may set `unrolls` without deriving from Unrolled.
-            return forward.unroll()
-        if torch.compiler.is_compiling():
-            return _compiled.solve(self, forward)
-        if _compat.in_transform():
-            return _transforms.solve(self, forward)
-        forward.problem._wants_estimate = self.needs_estimate
-        return _autograd.attach(self, forward, forward.run(self._preparation(forward.problem)))
-
-    def _preparation(self, problem: CellProblem) -> Callable[[Tensor], Tensor] | None:
-        """What `graph` needs done to its `z`, or `None` if it can't use a kept evaluation."""
-        return problem.tracked if self.needs_products else Tensor.detach
-
-    def _solve(self, v: Tensor, system: AdjointSystem) -> Tensor:
-        """`adjoint`, for a `v` of any size, and checked if it is meant to solve the system."""
-        solver = self._checked_solver(system)
-        if solver is None:
-            return self._scaled_adjoint(v, system)
-        return solve_and_check(self._scaled_adjoint, v, system, solver)
-
-    def _checked_solver(self, system: AdjointSystem) -> Solver | None:
-        """The linear solver whose result is to be checked, if there is one."""
+    def checked_solver(self, system: AdjointSystem) -> Solver | None:
+        """The linear solver by which `adjoint` means to solve the system, if it does. The result
+        is then checked, and a failure is told."""
         return None
-
-    def _scaled_adjoint(self, v: Tensor, system: AdjointSystem) -> Tensor:
-        scale, guess = magnitude(v), system.guess
-        if system._spans_ranks:
-            scale = common_magnitude(v, system.problem._groups)
-        if guess is not None:
-            system = copy.copy(system)
-            system.guess = select(guess.isfinite().all(1), guess / scale, 0.0)
-        return self.adjoint(v / scale, system) * scale
-
-    @property
-    def _is_exact(self) -> bool:
-        """Whether `adjoint` solves the system, so that forward mode and any order may use it."""
-        return self.order > 1
 
 
 def check_linear_solver(name: str, solver: object) -> None:

@@ -52,16 +52,12 @@ class Implicit(Backward):
     def order(self) -> int:
         return self.max_order
 
-    @property
-    def _is_exact(self) -> bool:
-        return True
-
     def adjoint(self, v: Tensor, system: AdjointSystem) -> Tensor:
         estimate = system.estimate
         preconditioner = None if estimate is None else (estimate.apply_transposed, estimate.apply)
-        return system.solve(self._checked_solver(system), v, system.guess, preconditioner)
+        return system.solve(self.checked_solver(system), v, system.guess, preconditioner)
 
-    def _checked_solver(self, system: AdjointSystem) -> Solver:
+    def checked_solver(self, system: AdjointSystem) -> Solver:
         if self.solver is not None:
             return self.solver
         forward, dtype = system.solver, system.z.dtype

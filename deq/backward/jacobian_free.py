@@ -38,11 +38,7 @@ class JacobianFree(Backward):
     def needs_products(self) -> bool:
         return self.refine != 0
 
-    def _solve(self, v: Tensor, system: AdjointSystem) -> Tensor:
-        unchanged = self.refine == 0 and type(self) is JacobianFree
-        return v if unchanged else super()._solve(v, system)
-
-    def _checked_solver(self, system: AdjointSystem) -> Solver | None:
+    def checked_solver(self, system: AdjointSystem) -> Solver | None:
         return refines_to_tolerance(self.refine)
 
     def adjoint(self, v: Tensor, system: AdjointSystem) -> Tensor:

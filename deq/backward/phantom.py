@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from deq._cell.problem import CellProblem
+from deq._cell.evaluator import Evaluator
 from deq._core.checks import check_int, check_number
 from deq.backward.base import Backward
 from deq.backward.system import AdjointSystem
@@ -43,7 +43,7 @@ class Phantom(Backward):
     def needs_products(self) -> bool:
         return False
 
-    def graph(self, problem: CellProblem, z: Tensor) -> tuple[Tensor, Tensor]:
+    def graph(self, problem: Evaluator, z: Tensor) -> tuple[Tensor, Tensor]:
         for k in range(self.steps):
             z = torch.add(z, problem.evaluate(z, record=k == 0).r, alpha=self.damping)
         return z, z

@@ -2,18 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
-from deq import _compat
-from deq._cell.call import EagerCell
-from deq._cell.problem import CellProblem
+from deq._cell.evaluator import Evaluator
 from deq._core.checks import check_number
 from deq._core.rows import norm, select
-from deq.backward._recompute import recomputed_residual
+from deq.backward._recompute import can_recompute, recomputed_residual
 from deq.backward.base import Backward, check_refine, refines_to_tolerance
 from deq.backward.system import AdjointSystem
 from deq.solvers.base import Solver
@@ -54,19 +51,10 @@ class SHINE(Backward):
                 "recompute would evaluate the cell again for each step of refine; drop one"
             )
 
-    def graph(self, problem: CellProblem, z: Tensor) -> tuple[Tensor, Tensor]:
-        if not self._recomputes(problem):
+    def graph(self, problem: Evaluator, z: Tensor) -> tuple[Tensor, Tensor]:
+        if not (self.recompute and can_recompute(problem.cell, problem.kind)):
             return super().graph(problem, z)
         return z, recomputed_residual(problem, z)
-
-    def _recomputes(self, problem: CellProblem) -> bool:
-        # A minimum's residual is itself a backward pass, which would recompute at once. A compiler
-        # chooses for itself what to recompute, and torch.func has no checkpointing.
-        eager = isinstance(problem.cell, EagerCell) and not _compat.in_transform()
-        return self.recompute and problem.kind != "minimize" and eager
-
-    def _preparation(self, problem: CellProblem) -> Callable[[Tensor], Tensor] | None:
-        return None if self._recomputes(problem) else super()._preparation(problem)
 
     @property
     def needs_estimate(self) -> bool:
@@ -76,7 +64,7 @@ class SHINE(Backward):
     def needs_products(self) -> bool:
         return self.refine != 0
 
-    def _checked_solver(self, system: AdjointSystem) -> Solver | None:
+    def checked_solver(self, system: AdjointSystem) -> Solver | None:
         return refines_to_tolerance(self.refine)
 
     def adjoint(self, v: Tensor, system: AdjointSystem) -> Tensor:

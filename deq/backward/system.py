@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from deq._cell.problem import CellProblem
+from deq._cell.evaluator import Evaluator
 from deq._core.host import largest
 from deq._core.rows import Operator, pull_back, select
 from deq.solution import BackwardReport, ConvergenceError
@@ -35,7 +35,7 @@ class AdjointSystem:
         report: Where to note what happened.
     """
 
-    problem: CellProblem
+    problem: Evaluator
     z: Tensor
     r: Tensor
     solver: Solver
@@ -67,13 +67,6 @@ class AdjointSystem:
         """Whether `A` is a Hessian."""
         return self.problem.kind == "minimize"
 
-    @property
-    def _spans_ranks(self) -> bool:
-        """Whether the rows of all ranks form one system, as SyncBatchNorm makes them. That is
-        assumed of any collectives but FSDP's, which only gather weights."""
-        cell = self.problem.cell
-        return bool(cell.groups) and (self._is_merged or cell.couples_samples or not cell.sharded)
-
     def solve(
         self,
         solver: Solver | int,
@@ -88,13 +81,13 @@ class AdjointSystem:
         linear = LinearProblem(
             self.apply_transposed, self.apply, v, preconditioner, self.symmetric, self.problem
         )
-        if self._spans_ranks and isinstance(solver, (GMRES, CG)):
+        if spans_ranks(self) and isinstance(solver, (GMRES, CG)):
             # A Krylov method needs inner products over the whole vector, and a rank has a part.
             solver = Anderson(max_steps=solver.max_steps, tol=solver.tol, atol=solver.atol)
         if isinstance(solver, Solver):
             run = iterate(solver, linear, linear.start(start))
             self._note(run, solver)
-            self._require_convergence(solver)
+            require_convergence(self, solver)
             return run.z
         steps = Broyden(max_steps=solver - 1, tol=0)
         run = iterate(steps, linear, linear.start(start))
@@ -109,19 +102,6 @@ class AdjointSystem:
         other.report = BackwardReport()
         if (estimate := self.estimate) is not None:
             other.estimate = _Products(estimate.apply_transposed, estimate.apply)
-        return other
-
-    def _merged(self, rows: int) -> AdjointSystem:
-        """The same system with all its `rows`, on all ranks, as one problem."""
-        other = self._mapped(lambda product: lambda v: product(v.reshape(rows, -1)).reshape(1, -1))
-        other._is_merged = True
-        return other
-
-    def _mapped(self, lift: Callable[[Operator], Operator]) -> AdjointSystem:
-        """The system whose products, and estimate, are `lift` of this one's."""
-        other = self._with_products(lift(self.apply), lift(self.apply_transposed))
-        if (estimate := self.estimate) is not None:
-            other.estimate = _Products(lift(estimate.apply), lift(estimate.apply_transposed))
         return other
 
     def _with_products(self, apply: Operator, apply_transposed: Operator) -> AdjointSystem:
@@ -139,17 +119,40 @@ class AdjointSystem:
             figures = [self.problem.per_sample(figure) for figure in figures]
         self.report.residual, self.report.converged = figures
 
-    def _require_convergence(self, solver: Solver) -> None:
-        if not (self.strict and solver.stops_early):
-            return
-        residual, converged = self.report.residual, self.report.converged
-        assert residual is not None and converged is not None
-        # A non-finite gradient is passed on, for loss scaling to deal with.
-        if worst := largest(residual.where(~converged & residual.isfinite(), 0)):
-            raise ConvergenceError(
-                f"the backward solve stopped at a residual of {worst:.2g}; "
-                "raise the max_steps or tol of the backward method's solver"
-            )
+
+def spans_ranks(system: AdjointSystem) -> bool:
+    """Whether the rows of all ranks form one system, as SyncBatchNorm makes them. That is
+    assumed of any collectives but FSDP's, which only gather weights."""
+    cell = system.problem.cell
+    return bool(cell.groups) and (system._is_merged or cell.couples_samples or not cell.sharded)
+
+
+def merged(system: AdjointSystem, rows: int) -> AdjointSystem:
+    """The same system with all its `rows`, on all ranks, as one problem."""
+    other = mapped(system, lambda product: lambda v: product(v.reshape(rows, -1)).reshape(1, -1))
+    other._is_merged = True
+    return other
+
+
+def mapped(system: AdjointSystem, lift: Callable[[Operator], Operator]) -> AdjointSystem:
+    """The system whose products, and estimate, are `lift` of this one's."""
+    other = system._with_products(lift(system.apply), lift(system.apply_transposed))
+    if (estimate := system.estimate) is not None:
+        other.estimate = _Products(lift(estimate.apply), lift(estimate.apply_transposed))
+    return other
+
+
+def require_convergence(system: AdjointSystem, solver: Solver) -> None:
+    if not (system.strict and solver.stops_early):
+        return
+    residual, converged = system.report.residual, system.report.converged
+    assert residual is not None and converged is not None
+    # A non-finite gradient is passed on, for loss scaling to deal with.
+    if worst := largest(residual.where(~converged & residual.isfinite(), 0)):
+        raise ConvergenceError(
+            f"the backward solve stopped at a residual of {worst:.2g}; "
+            "raise the max_steps or tol of the backward method's solver"
+        )
 
 
 class _Products(NamedTuple):

@@ -4,10 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
-from torch import Tensor
-
 from deq.backward.base import Backward
-from deq.solvers._forward import ForwardSolve
 from deq.solvers.base import Solver
 
 
@@ -29,9 +26,6 @@ class Unrolled(Backward):
     """
 
     unrolls = True
-
-    def _run(self, forward: ForwardSolve) -> Tensor:
-        return forward.unroll()
 
     def check(self, solver: Solver, kind: str) -> None:
         if solver.uses_opa:

@@ -9,7 +9,8 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor, nn
 
-from deq._core.products import TF32_EPS, rounds_to_tf32
+from deq._core.precision import TF32_EPS
+from deq._core.products import rounds_to_tf32
 from deq.check.report import CheckFailed
 from deq.layer import DEQ
 from deq.options import parse

@@ -15,7 +15,7 @@ from torch import Tensor, nn
 
 from deq._cell.modes import refuse_inference
 from deq._core.checks import check_int
-from deq._core.state import walk
+from deq._core.trees import walk
 from deq.backward.base import Backward
 from deq.backward.implicit import Implicit
 from deq.backward.jacobian_free import JacobianFree

@@ -8,9 +8,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from deq._cell.equations import FixedPointProblem, MinimumProblem
+from deq._cell.equations import Equation, FixedPoint, Minimum
+from deq._cell.evaluator import Evaluator
 from deq._cell.opening import open_cell
-from deq._cell.problem import CellProblem
 from deq._core.checks import check_int
 from deq._core.rows import Operator, norm, unit
 from deq._core.state import Layout
@@ -41,7 +41,7 @@ def spectral_radius(
         >>> deq.spectral_radius(lambda z: z * torch.tensor([0.2, -0.7]), torch.zeros(1, 2))
         tensor([0.7000])
     """
-    problem, hessenberg = _project(FixedPointProblem, f, z, args, steps, batched)
+    problem, hessenberg = _project(FixedPoint, f, z, args, steps, batched)
     return problem.per_sample(_largest_eigenvalue(hessenberg))
 
 
@@ -73,7 +73,7 @@ def spectrum_bounds(
         >>> round(low, 2), round(high, 2)
         (1.0, 5.05)
     """
-    _, hessenberg = _project(MinimumProblem, objective, z, args, steps, None)
+    _, hessenberg = _project(Minimum, objective, z, args, steps, None)
     if not hessenberg.isfinite().all():
         raise ValueError("the objective's Hessian is not finite at z")
     lowest, highest = torch.inf, 0.0
@@ -125,20 +125,24 @@ def _random_like(matrix: Tensor) -> Tensor:
 
 @torch.no_grad()
 def _project(
-    kind: type[CellProblem],
+    kind: type[Equation],
     f: Callable[..., Any],
     z: Any,
     args: Sequence[Any],
     steps: int,
     batched: bool | None,
-) -> tuple[CellProblem, Tensor]:
+) -> tuple[Evaluator, Tensor]:
     """The Hessenberg matrix of the cell's `Jᵀ`, or of the objective's Hessian."""
     check_int("steps", steps, 1)
     Layout(z, False, "z")
     with open_cell(f, z, args, kind.function, isolated=True) as (cell, z):
-        problem = kind(cell, z, batched)
-        point, transposed = problem.linearize(problem.start().z)
-        if kind is MinimumProblem:
+        problem = Evaluator(cell, kind.of(cell, z, batched))
+        start = problem.start(z)
+        if cell.couples_samples and problem.layout.batched:
+            problem = Evaluator(cell, problem.equation.merged(z))
+            start = problem.start(z)
+        point, transposed = problem.linearize(start.z)
+        if kind is Minimum:
             return problem, _arnoldi(transposed, _random_like(point.z), steps)
         return problem, _arnoldi(lambda v: v - transposed(v), _random_like(point.z), steps)
 

@@ -10,7 +10,7 @@ from torch import Tensor, nn
 from torch.nn.functional import group_norm, interpolate
 from torch.nn.utils.parametrize import register_parametrization
 
-from deq._cell.modes import autocast_dtype
+from deq._core.execution import autocast_dtype
 from deq.models.config import MDEQConfig
 
 _CACHE_BYTES = 2**23

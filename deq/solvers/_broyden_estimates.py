@@ -13,15 +13,19 @@ from torch.nn.functional import pad
 from deq._core.host import bounds, surely
 from deq._core.products import add_product_, product
 from deq._core.rows import dot, select
-from deq.solvers._buffer import Count, VectorBuffer
+from deq.solvers._buffer import USUAL_STEPS, Count, VectorBuffer, grow
 from deq.solvers._damping import Length
 
 
 def _pivot(
-    square: Tensor, overlap: Tensor, learn: Tensor, finite: Tensor | None
+    square: Tensor, overlap: Tensor, learn: Tensor, finite: Tensor | None, never: Tensor, rest: bool
 ) -> tuple[Tensor, Tensor]:
     """The update's denominator, and the factor from `w` to the next direction, given `dᵀd` and
-    `dᵀw`. Each safeguard works by changing `dᵀd`."""
+    `dᵀw`. Each safeguard works by changing `dᵀd`.
+
+    Samples outside `learn` get the denominator `never`, which is infinite. If they all `rest`,
+    their next direction doesn't matter.
+    """
     pivot = square - overlap
     gain, limit = square / pivot, torch.finfo(pivot.dtype).eps ** -0.5
     low, high = bounds(gain)
@@ -30,12 +34,11 @@ def _pivot(
     # Powell's remedy for an update that would make H infinite is to take nine tenths of it. To
     # skip it instead would repeat the same step for ever, as on a rotation.
     safe = torch.addcmul(square, square, gain.detach().abs() > limit, value=1 / 9)
-    skip = ~learn
     if finite is not None:
         # A step that was taken back leaves w = d, and this makes the next direction d / 2.
         safe = torch.where(finite, safe, -square)
-    pivot = (safe - overlap).masked_fill_(skip, torch.inf)
-    return pivot, (safe / pivot).masked_fill_(skip, 1)
+    pivot = torch.where(learn, safe - overlap, never)
+    return pivot, safe / pivot if rest else torch.where(learn, safe / pivot, 1)
 
 
 class CompactEstimate:
@@ -45,13 +48,15 @@ class CompactEstimate:
     neither autograd nor a compiler. The newest row times `gain` is the direction.
     """
 
-    def __init__(self, r: Tensor, memory: int) -> None:
-        self._rows = VectorBuffer(r, memory + 1)
+    def __init__(self, r: Tensor, memory: int, fills: bool) -> None:
+        """If it surely `fills` its memory, it takes all of that at once."""
+        self._rows = VectorBuffer(r, memory + 1, expected=memory + 1 if fills else USUAL_STEPS)
+        self._rows.put(0, r)
         self._stack = self._rows.data.transpose(0, 1)
-        self._core = r.new_zeros((r.shape[0], memory + 1, memory + 1))
+        self._core = r.new_zeros((r.shape[0], self._stack.shape[1], self._stack.shape[1]))
         # Any slice `[-k:]` of this is a unit vector with its 1 at the end.
         self._unit = pad(r.new_ones(1), (memory, 0))
-        self._rows.put(0, r)
+        self._never = r.new_full((), torch.inf)
         self._writable: Tensor | None = None
         self.direction = r
         self.gain: Tensor | None = None
@@ -76,13 +81,19 @@ class CompactEstimate:
         learn: Tensor,
         finite: Tensor | None = None,
         length: Length = None,
+        rest: bool = False,
     ) -> None:
         """Take in the new residual `r`, and update `H` for the samples in `learn`. Those outside
-        `finite` have taken their step back. `length` is `λ`, if a line search has set it."""
+        `finite` have taken their step back. `length` is `λ`, if a line search has set it.
+        `rest` says that all the samples outside `learn` have stopped."""
         if self._released:
             return
-        k, stack = int(slot), self._stack
+        k = int(slot)
         self._rows.put(k + 1, r, self._writable)
+        if k + 1 == self._stack.shape[1]:  # The buffer has grown.
+            self._stack = self._rows.data.transpose(0, 1)
+            self._core = grow(self._core, self._stack.shape[1])
+        stack = self._stack
         rows, columns = stack.narrow(1, 0, k + 1), self._core.narrow(2, 0, k + 1)
         core, term = columns.narrow(1, 0, k + 1), columns.narrow(1, k + 1, 1)
         # One pass over the rows gives their products with both the newest row and r.
@@ -91,7 +102,7 @@ class CompactEstimate:
         right = product(newest, core, self._unit[-k - 1 :])  # Hᵀ (newest row) = Wᵀ right
         overlap, square = product(right, products.mT).view(-1), newest[:, 0, k]
         square = square if self.gain is None else square * self.gain
-        pivot, gain = _pivot(square, overlap, learn, finite)
+        pivot, gain = _pivot(square, overlap, learn, finite, self._never, rest)
         term.addcdiv_(right, pivot.view(-1, 1, 1))
         if length is not None:
             # The next direction then has a part along the last one, which goes into the new row.
@@ -123,6 +134,7 @@ class PairedEstimate:
     def __init__(self, r: Tensor, memory: int, static: bool) -> None:
         self._left = VectorBuffer(r, memory, zeroed=static)
         self._right = VectorBuffer(r, memory, zeroed=static)
+        self._never = r.new_full((), torch.inf)
         self.direction = r.clone() if static else r
 
     def restart(self, r: Tensor, mask: Tensor) -> None:
@@ -136,10 +148,11 @@ class PairedEstimate:
         learn: Tensor,
         finite: Tensor | None = None,
         length: Length = None,
+        rest: bool = False,
     ) -> None:
         d, w = self.direction, self.apply(r)
         overlap = dot(d, w)
-        pivot, gain = _pivot(dot(d, d), overlap, learn, finite)
+        pivot, gain = _pivot(dot(d, d), overlap, learn, finite, self._never, rest)
         left, self.direction = w, w * gain[:, None]
         if length is not None:
             shortfall = (length - 1)[:, None] * d

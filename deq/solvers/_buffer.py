@@ -7,16 +7,19 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from deq import _compat
-from deq._core.problem import Problem
+from deq._core.problem import Problem, for_loop
 from deq._core.products import is_differentiated, product
 from deq._core.rows import divide, norm, select
 
 Count = int | Tensor
 """A number of steps. It is a tensor of one element where one compiled step serves all steps."""
 
+USUAL_STEPS = 12
+"""A well-behaved cell converges within this many, so that its buffers never have to be copied."""
+
 
 def first_count(problem: Problem, like: Tensor) -> Count:
-    return like.new_zeros(1, dtype=torch.long) if problem._static else 0
+    return like.new_zeros(1, dtype=torch.long) if for_loop(problem).static else 0
 
 
 def grow(matrix: Tensor, size: int) -> Tensor:
@@ -37,16 +40,26 @@ def may_write() -> bool:
 
 
 class VectorBuffer:
-    """Up to `capacity` vectors for each sample. If `zeroed`, all slots count as used from the
-    start, so that every product has the same shape."""
+    """Up to `capacity` vectors for each sample. Its memory grows with the slots that are used,
+    from room for `expected` of them. If `zeroed`, all slots count as used from the start, so that
+    every product has the same shape."""
 
-    def __init__(self, like: Tensor, capacity: int, zeroed: bool = False) -> None:
+    def __init__(
+        self, like: Tensor, capacity: int, zeroed: bool = False, expected: int = USUAL_STEPS
+    ) -> None:
         self.capacity, self.used = capacity, capacity if zeroed else 0
         self._in_place = may_write()
         # With the slot first, each new vector is one contiguous write.
-        shape = (capacity if self._in_place or zeroed else 0, *like.shape)
-        blank = zeroed or torch.compiler.is_compiling()
-        self.data = like.new_zeros(shape) if blank else like.new_empty(shape)
+        if zeroed or (self._in_place and torch.compiler.is_compiling()):
+            self.data = like.new_zeros((capacity, *like.shape))
+        else:
+            slots = min(capacity, expected) if self._in_place else 0
+            self.data = like.new_empty((slots, *like.shape))
+
+    def _grow(self) -> None:
+        slots = min(2 * self.data.shape[0], self.capacity)
+        old, self.data = self.data, self.data.new_empty((slots, *self.data.shape[1:]))
+        self.data[: old.shape[0]] = old
 
     def __getitem__(self, slot: Count) -> Tensor:
         return self.data.index_select(0, slot)[0] if isinstance(slot, Tensor) else self.data[slot]
@@ -59,6 +72,8 @@ class VectorBuffer:
         if isinstance(slot, Tensor):
             self.data.index_copy_(0, slot, vector[None])
             return
+        if self._in_place and slot == self.data.shape[0]:
+            self._grow()
         if self._in_place and _fuses():
             # The compiler writes an indexed slot in place, but copies the buffer for a plain one.
             self.data.index_copy_(0, vector.new_full((1,), slot, dtype=torch.long), vector[None])

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from deq._core.host import bounds, surely
-from deq._core.problem import Point, Problem
+from deq._core.problem import Point, Problem, for_loop
 from deq.solvers.base import Solver
 
 Length = Tensor | None
@@ -14,7 +14,7 @@ Length = Tensor | None
 
 
 def full_length(problem: Problem, point: Point) -> Length:
-    return torch.ones_like(point.norm) if problem._static else None
+    return torch.ones_like(point.norm) if for_loop(problem).static else None
 
 
 def moved(z: Tensor, direction: Tensor, share: Length, active: Tensor) -> Tensor:
@@ -44,7 +44,7 @@ def can_teach(solver: Solver, problem: Problem, point: Point, active: Tensor) ->
     """The samples whose step from `point` says more about the function than its rounding."""
     rounding = 8 * torch.finfo(point.z.dtype).eps
     if problem.kind == "fixed_point":  # Only there is the scale that of the function's result.
-        rounding = max(rounding, problem._rounding / 2)
+        rounding = max(rounding, for_loop(problem).rounding / 2)
     # Running samples are above the tolerance. If that exceeds the rounding error, they need no
     # check.
     if solver.tolerance(point.z.dtype) >= rounding:

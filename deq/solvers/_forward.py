@@ -1,232 +1,234 @@
-"""The forward solve, which a backward method runs in the way that it needs."""
+"""The forward solve: an attempt, its verdict, and another attempt if that calls for one."""
 
 from __future__ import annotations
 
 import dataclasses
 from collections.abc import Callable, Sequence
-from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from deq._cell.call import EagerCell
-from deq._cell.problem import CellProblem
-from deq._cell.subset import can_drop_rows, evaluate_rows, running_rows
+from deq._cell.call import Cell, EagerCell
+from deq._cell.equations import Equation, RelativeToStart
+from deq._cell.errors import StateWritten
+from deq._cell.evaluator import Evaluator
+from deq._cell.subset import can_take_subset
 from deq._core.advice import advice, warn
-from deq._core.host import any_of, can_read, largest, when_true
+from deq._core.host import act_on_answers, any_of, can_read, largest
 from deq._core.problem import Point
-from deq._core.state import tensors
-from deq.solution import BackwardReport
-from deq.solvers._coupling import changed_rows, coupled_rows, mixed_rows
+from deq._core.trees import tensors
+from deq.solvers import _failures
 from deq.solvers._loop import Progress, Run, advance, iterate
-from deq.solvers._outcome import Outcome, judge, report_failures, require_convergence
 from deq.solvers._pace import within_precision
+from deq.solvers._verdict import Evidence, Verdict, judge, mixed_rows
+from deq.solvers.anderson import Anderson
 from deq.solvers.base import Solver
+from deq.solvers.broyden import Broyden
+from deq.solvers.picard import Picard
 
 Compiler = Callable[[Callable[..., Any]], Callable[..., Any]]
 
+_ONE_EVALUATION = (Broyden, Anderson, Picard)
+"""A step of these is one evaluation with a state of fixed shape, so it can be compiled. That of a
+subclass may be anything."""
 _NOT_DROPPABLE = advice(
     "with drop_converged=True, a sample's result changed with the rest of the batch, so the solve "
     "was made again in full. Either the samples depend on each other (pass batched=False), or an "
     "input that they share has the batch's size on axis 0 (make it an attribute of the cell)",
     "samples-cannot-be-dropped",
 )
-_NO_STEP = advice(
-    "a sample began at its solution and took no step, so Unrolled gives it a gradient of zero; "
-    "use Implicit(), or Picard(tol=0)",
-    "a-sample-took-no-step",
-)
 
 
-@dataclasses.dataclass(eq=False)
+class Attempt(NamedTuple):
+    """One run of the loop, and what was made of it."""
+
+    evaluator: Evaluator
+    z: Tensor
+    """The solution, as the evaluator's `prepare` leaves it."""
+    estimate: Any
+    """The solver's last state, if the evaluator `wants_estimate`."""
+    evidence: Evidence
+    verdict: Verdict
+    is_confirmed: bool
+    """Whether the verdict has seen the evaluation at `z` that the gradient will pass through."""
+    is_quiet: bool
+    """Whether the verdict is known to hold no failure."""
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
 class ForwardSolve:
-    """A problem and its solver, with the caller's wishes for the backward pass."""
+    """An equation with its cell, its start and its solver.
 
-    problem: CellProblem
+    Attributes:
+        jittered: Whether the budget was drawn at random, and so may differ between ranks.
+        independent: Whether the caller has promised that the samples are, by `drop_converged`.
+        compile: What compiles a step, if the caller is being compiled.
+    """
+
+    cell: Cell
+    equation: Equation
+    z0: Any
     solver: Solver
-    report: BackwardReport
-    iterates: Sequence[int] = ()
-    strict: bool = False
-    adjoint0: Any = None
-    jittered: bool = False
-    """Whether the budget was drawn at random, and so may differ between ranks."""
-    compile: Compiler | None = None
-    drop_converged: bool = False
-    coupled: Tensor | None = None
-    """The rows that were found to depend on others, if solving again was not possible."""
-    finished: Run = None  # type: ignore[assignment]
-    outcome: Outcome | None = None
-    evaluation: tuple[Tensor, Tensor] | None = None
-    """`z` and `r` of the last evaluation that the gradient passes through."""
+    outer_loss: Callable[[Any], Tensor] | None
+    iterates: Sequence[int]
+    strict: bool
+    jittered: bool
+    independent: bool
+    compile: Compiler | None
 
-    def unroll(self) -> Tensor:
-        """Solve with gradients through every step."""
-        z, _ = self._solve(unrolled=True)
-        best = self.finished.last.best
-        self.evaluation = None if best.r is None else (best.z, best.r)
-        if self.problem.cell.has_statistics:
-            with torch.no_grad():
-                self.problem.evaluate(z, record=True)
-        if not self.problem.needs_gradient(z):
-            return z.detach()
-        run = self.finished
-        if self.solver.stops_early and self.solver.max_steps and not self._start_has_gradient():
-            idle = run.usable & ~run.stepped[0] if run.stepped else run.usable
-            when_true(idle, partial(warn, _NO_STEP), wait=False)
-        return z
+    def solve(
+        self,
+        prepare: Callable[[Tensor], Tensor] | None = None,
+        wants_estimate: bool = False,
+        unrolled: bool = False,
+        attempt: Callable[[Evaluator, list[Point], bool], Any] | None = None,
+    ) -> Any:
+        """Return the first result of `attempt`, by default this class's own, that is not `None`.
 
-    def _start_has_gradient(self) -> bool:
-        return any(leaf.requires_grad for leaf in tensors(self.problem.z0))
-
-    def run(self, prepare: Callable[[Tensor], Tensor] | None) -> Tensor:
-        """Solve without gradients, and return `prepare(z)` for the solution `z`.
-
-        `problem.evaluate(z, record=True)` at the result is then free if the solver's last
-        evaluation was there. With `None`, no evaluation is kept for that.
+        The first two arguments are the `Evaluator`'s. Call it with gradients off, unless the steps
+        are `unrolled`. This is the one place that retries.
         """
-        problem = self.problem
-        problem.prepare = prepare
-        try:
-            with torch.no_grad():
-                z, reusable = self._solve(unrolled=False)
-        finally:
-            # `prepare` may be a method of the problem, and would then form a reference cycle.
-            problem.prepare = None
-        if reusable and problem.kept is not None:
-            return problem.kept.z
-        problem.kept = None
-        return z if prepare is None else prepare(z)
-
-    def build_graph(
-        self, graph: Callable[[CellProblem, Tensor], tuple[Tensor, Tensor]], z: Tensor
-    ) -> tuple[Tensor, Tensor]:
-        """Call a backward method's `graph` at the solution, and note its last evaluation."""
-        noted: list[Point] = []
-        self.problem.noted = noted
-        try:
-            result = graph(self.problem, z)
-        finally:
-            self.problem.noted = None
-        self.evaluation = (noted[-1].z, noted[-1].r) if noted else None
-        return result
-
-    def run_without_gradient(self) -> Tensor:
-        """Solve, and move any running statistics."""
-        problem = self.problem
-        z = self.run(Tensor.detach if problem.cell.has_statistics else None)
-        if problem.cell.has_statistics:
-            with torch.no_grad():
-                problem.evaluate(z, record=True)
-        return z
-
-    def conclude(self) -> Outcome:
-        """Judge the solve, once the solution has been evaluated, and warn or raise if it failed."""
-        if self.outcome is None:
-            outcome = judge(self.finished, self.solver, self.problem, self.coupled)
-            if self.strict:
-                require_convergence(outcome, self.solver)
-            report_failures(outcome, self.problem, wait=self.solver.stops_early)
-            self.outcome = outcome
-        return self.outcome
-
-    def take_state(self) -> Any:
-        """The solver's last state. This object lets go of it, as it may be large."""
-        last = self.finished.last
-        self.finished.last = last._replace(state=None)
-        return last.state
-
-    def _solve(self, unrolled: bool) -> tuple[Tensor, bool]:
-        """The solution, and whether the problem's kept evaluation is there."""
-        problem = self.problem
+        cell, equation = self.cell, self.equation
+        static = self.compile is not None and type(self.solver) in _ONE_EVALUATION
+        static = static and cell.execution.eager and not (unrolled or attempt)
+        drops = self.independent and not (cell.execution.differentiable or static)
+        may_be_last = self.solver.stops_early or not self.solver.max_steps
         while True:
-            # The loop pops the start from this list, so that its memory can be freed.
-            points = [problem.start()]
-            if self.jittered and problem._groups:
-                budget = points[0].norm.new_full((), self.solver.max_steps)
-                steps = int(largest(budget, problem._groups))
-                self.solver = dataclasses.replace(self.solver, max_steps=steps)
-            # An unrolled solve that takes no step still has a gradient: zero.
-            zero = 0 * points[0].r if unrolled else None
-            step = advance if unrolled else self._step()
-            if self.drop_converged and step is advance and can_drop_rows(problem):
-                step = _advance_running_rows
-            solver = within_precision(self.solver, problem)
-            self.finished = run = iterate(solver, problem, points.pop(), self.iterates, step)
-            z = run.z if zero is None else run.z + zero
-            self._confirm(run)
-            self.coupled = coupled_rows(run, self.solver) if problem.layout.batched else None
-            coupled, reusable = self._look_back(z, unrolled)
-            if coupled and step is _advance_running_rows:
+            if cell.couples_samples and equation.layout.batched:  # as BatchNorm does
+                equation = equation.merged(self.z0)
+            evaluator = Evaluator(
+                cell,
+                equation,
+                prepare,
+                self.outer_loss,
+                drops_rows=drops and equation.layout.batched,
+                wants_estimate=wants_estimate,
+                static=static,
+            )
+            try:
+                # The loop pops the start from this list, so that its memory can be freed.
+                start = [evaluator.start(self.z0, may_be_last)]
+                if cell.couples_samples and equation.layout.batched:
+                    continue
+                result = (attempt or self.attempt)(evaluator, start, unrolled)
+            except StateWritten as error:
+                if error.cell is not cell:  # It is that of a solve within the cell.
+                    raise
+                continue
+            if result is not None:
+                return result
+            if evaluator.drops_rows and can_take_subset(cell):
                 warn(_NOT_DROPPABLE)
-                self.drop_converged = False
-            elif not coupled or not problem.merge():
-                run.tighten(self.solver.tolerance(z.dtype))
-                return z, reusable
+                drops = False
+            else:
+                equation = equation.merged(self.z0)
 
-    def _confirm(self, run: Run) -> None:
-        """Check the samples that met a tolerance relative to the start by ceasing to move."""
-        problem, tol = self.problem, run.tol
-        if problem.start_size is None or not (tol and run.stepped) or torch.compiler.is_compiling():
-            return
-        residual, steps = run.last.best.residual, torch.stack(run.stepped).sum(0)
-        before = torch.stack(run.residuals).gather(0, (steps - 1).clamp(min=0)[None])[0]
-        rested = run.converged & (steps > 0) & (before == residual)
-        rested = rested & ~problem.is_small(run.last.point, tol, self.solver.atol)
-        if any_of([rested], rested.device, problem._groups)[0]:
-            run.unconfirmed = rested & problem.unconfirmed(run.last.point, tol)
+    def attempt(
+        self, evaluator: Evaluator, start: list[Point], unrolled: bool, may_retry: bool = True
+    ) -> Attempt | None:
+        """Run the loop and judge it. `None` means that the rows are tied."""
+        solver, groups = self.solver, evaluator.groups
+        if self.jittered and groups:
+            steps = largest(start[0].norm.new_full((), solver.max_steps), groups)
+            solver = dataclasses.replace(solver, max_steps=int(steps))
+        # An unrolled solve that takes no step still has a gradient: zero.
+        zero = 0 * start[0].r if unrolled else None
+        step = self._compiled_step(evaluator) if evaluator.static else advance
+        run = iterate(
+            within_precision(solver, evaluator), evaluator, start.pop(), self.iterates, step
+        )
+        estimate = run.last.state if evaluator.wants_estimate else None
+        run.last = run.last._replace(state=None)  # It may be large.
+        z = run.z if zero is None else run.z + zero
 
-    def _look_back(self, z: Tensor, unrolled: bool) -> tuple[bool, bool]:
-        """Whether rows depend on each other, and whether the kept evaluation is at `z`."""
-        problem, solver = self.problem, self.solver
-        kept, groups = problem.kept, problem._groups
-        waits = solver.stops_early and not torch.compiler.is_compiling()
-        if not waits and (groups or not can_read(z)):
-            # Without reading the device, the last iterate is known to be the result only if
-            # keep_best is off.
-            plain = solver._compiles and not getattr(solver, "line_search", False)
-            certain = plain and not solver.keep_best and not solver.stops_early
-            return False, certain and solver.max_steps > 0
-        moved = None if kept is None or problem.kept_at is z else kept.z != z
-        # With drop_converged, the caller has promised that the samples are independent.
-        mixed = None if self.drop_converged else mixed_rows(self.finished, problem, unrolled)
-        coupled, elsewhere, doubtful = any_of([self.coupled, moved, mixed], z.device, groups)
-        if coupled or not doubtful:
-            return coupled, not elsewhere
-        # The result holds rows from different steps. If they are tied, that changes the residuals.
-        problem._expect_last(True)
-        with torch.no_grad():
-            again = problem.evaluate(z.detach())
-        problem._expect_last(False)
-        return any_of([changed_rows(self.finished, problem, again)], z.device, groups)[0], True
+        waits = solver.stops_early and not self.cell.execution.compiled
+        can_ask = waits or (not groups and can_read(z))
+        far = _far_from_solution(run, solver, evaluator) if waits else None
+        if can_ask:
+            is_kept, is_mixed = self._look_back(run, evaluator, z, unrolled)
+        else:  # Only a solver that returns its last evaluation is known to have kept the right one.
+            simple = type(solver) in _ONE_EVALUATION and not getattr(solver, "line_search", False)
+            is_kept = simple and not (solver.keep_best or solver.stops_early) and bool(run.stepped)
+            is_kept, is_mixed = is_kept and evaluator.kept is not None, False
+        again = None
+        if is_mixed or (evaluator.prepare is not None and not is_kept):
+            evaluator.expect(last=True)
+            with torch.no_grad():
+                again, is_kept = evaluator.evaluate(z.detach()), evaluator.prepare is not None
+            evaluator.expect(last=False)
 
-    def _step(self) -> Callable[[Solver, Any, Progress], Progress]:
-        """The loop's step, compiled together with the cell if the caller is being compiled."""
-        problem, cell = self.problem, self.problem.cell
-        if self.compile is None or not self.solver._compiles or not isinstance(cell, EagerCell):
-            return advance
-        # The compiled step gets a problem that has nothing to count or keep, since any Python
-        # value that changed would have it compiled again.
-        bare = problem.for_cell(cell.bare())
-        problem._static = bare._static = True
-        compiled = self.compile(advance)
+        evidence = Evidence(
+            run, solver, evaluator.equation, evaluator.precision, again, is_mixed, far
+        )
+        verdict = judge(evidence)
+        is_quiet = not verdict.failures
+        if can_ask and (groups or not is_quiet):
+            failed = torch.stack(list(verdict.failures.values())) if verdict.failures else None
+            is_tied, has_failed = any_of([verdict.tied, failed], z.device, groups)
+            if is_tied and may_retry:
+                return None
+            is_quiet = not has_failed
+        z = evaluator.kept.z if is_kept and evaluator.kept is not None else z
+        return Attempt(evaluator, z, estimate, evidence, verdict, is_kept, is_quiet)
 
-        def step(solver: Solver, problem: CellProblem, progress: Progress) -> Progress:
-            if problem.expects_last and problem.prepare is not None:
-                return advance(solver, problem, progress)
-            problem.kept = None
-            cell.begin_call()
-            return compiled(solver, bare, progress)
+    def _look_back(
+        self, run: Run, evaluator: Evaluator, z: Tensor, unrolled: bool
+    ) -> tuple[bool, bool]:
+        """In one wait: is the kept evaluation at `z`, and are there `mixed_rows`?"""
+        kept, mixed = evaluator.kept, None
+        moved = None if kept is None or evaluator.kept_at is z else kept.z != z
+        if not self.independent:
+            mixed = mixed_rows(run, evaluator.equation, evaluator.precision, unrolled)
+        has_moved, is_mixed = any_of([moved, mixed], z.device, evaluator.groups)
+        return kept is not None and not has_moved, is_mixed
+
+    def conclude(self, attempt: Attempt) -> Verdict:
+        """The verdict, once the solution has been evaluated. It warns or raises for a failure."""
+        verdict, is_quiet, final = attempt.verdict, attempt.is_quiet, attempt.evaluator.final
+        if final is not None and not attempt.is_confirmed:
+            verdict = judge(attempt.evidence._replace(again=final, is_mixed=False))
+            is_quiet = not verdict.failures
+        status, converged, residual, _, _, failures = verdict
+        solver, cell = attempt.evidence.solver, self.cell
+        if cell.execution.compiled:
+            _failures.assert_in_graph(failures, converged, self.strict)
+            return verdict
+        if self.strict:
+            _failures.require_convergence(failures, ~converged, status, residual, solver)
+        if not is_quiet:
+            inputs = tensors((self.z0, cell.args, cell.keywords))
+            _failures.warn_of(failures, inputs, wait=solver.stops_early)
+        elif cell.execution.eager:
+            act_on_answers()
+        return verdict
+
+    def _compiled_step(self, evaluator: Evaluator) -> Callable[[Solver, Any, Progress], Progress]:
+        """The loop's step, compiled together with the cell."""
+        cell = self.cell
+        assert self.compile is not None and isinstance(cell, EagerCell)
+        # It gets an evaluator that has nothing to count or keep, since any Python value that
+        # changed would have it compiled again.
+        bare, compiled = evaluator.for_cell(cell.bare()), self.compile(advance)
+
+        def step(solver: Solver, _: Any, progress: Progress) -> Progress:
+            if evaluator.will_keep:
+                return advance(solver, evaluator, progress)
+            evaluator.kept = None
+            return cell.counted(compiled, solver, bare, progress)
 
         return step
 
 
-def _advance_running_rows(solver: Solver, problem: Any, progress: Progress) -> Progress:
-    """A step whose evaluations leave out samples that have stopped."""
-    rows = running_rows(problem, progress.active)
-    if rows is not None:
-        problem.shortcut = partial(evaluate_rows, problem, rows, progress.point)
-    try:
-        return advance(solver, problem, progress)
-    finally:
-        problem.shortcut = None
+def _far_from_solution(run: Run, solver: Solver, evaluator: Evaluator) -> Tensor | None:
+    """Probe the rows that met a tolerance relative to the start by ceasing to move."""
+    equation, point, tol = evaluator.equation, run.last.point, run.tol
+    if not isinstance(equation, RelativeToStart) or not (tol and run.stepped):
+        return None
+    residual, steps = run.last.best.residual, torch.stack(run.stepped).sum(0)
+    before = torch.stack(run.residuals).gather(0, (steps - 1).clamp(min=0)[None])[0]
+    rested = run.converged & (steps > 0) & (before == residual)
+    rested = rested & ~equation.is_small(point, tol, solver.atol)
+    if not any_of([rested], rested.device, evaluator.groups)[0]:
+        return None
+    return rested & equation.probe_shows_none(evaluator.point_at, point, tol)

@@ -5,11 +5,11 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from deq._core.problem import Point, Problem
+from deq._core.problem import LoopProblem, Point
 from deq._core.rows import Operator, norm
 
 
-class LinearProblem(Problem):
+class LinearProblem(LoopProblem):
     """`r(u) = b − A u`, relative to `‖b‖`, where `apply` multiplies by `A`."""
 
     kind = "linear"
@@ -21,13 +21,13 @@ class LinearProblem(Problem):
         b: Tensor,
         preconditioner: tuple[Operator, Operator] | None = None,
         symmetric: bool = False,
-        source: Problem | None = None,
+        source: LoopProblem | None = None,
     ) -> None:
         self.apply, self.apply_transposed, self.b = apply, apply_transposed, b
         self.symmetric = symmetric
         self._scale = norm(b)
         if source is not None:  # the products share its collectives and its rounding
-            self._groups, self._noise = source._groups, source._noise
+            self.groups, self.noise = source.groups, source.noise
         if preconditioner is not None:
             self.preconditioner = preconditioner
 

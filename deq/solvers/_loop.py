@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from deq._core.host import bounds, largest, surely
-from deq._core.problem import Point, Problem
+from deq._core.problem import Point, Problem, for_loop
 from deq._core.rows import select
 from deq.solvers._pace import Pace, at_rounding_floor
 from deq.solvers.base import Solver
@@ -40,6 +40,13 @@ class Progress(NamedTuple):
     excess: Tensor | None
     """The residual as a multiple of the tolerance, frozen once the sample has stopped. It is
     `None` where there is no tolerance, or `residual` can be compared with `tol` itself."""
+    gauge: Tensor | None = None
+    """In that last case, `residual` likewise frozen. So it is above `tol` just where `active`."""
+
+    def stopping(self, rows: Tensor) -> Progress:
+        """The same progress, with `rows` stopped for another reason than the tolerance."""
+        gauge = None if self.gauge is None else self.gauge.masked_fill(rows, 0)
+        return self._replace(active=self.active & ~rows, gauge=gauge)
 
 
 @dataclass(eq=False)
@@ -56,9 +63,9 @@ class Run:
     stepped: list[Tensor]
     iterates: dict[int, Tensor]
     floored: Tensor | None = None
+    """The samples that stopped at the rounding error of the function."""
     stuck: Tensor | None = None
-    unconfirmed: Tensor | None = None
-    """The samples that met the tolerance, but were then found to be far from a solution."""
+    """The samples that the solver gave up."""
 
     @property
     def z(self) -> Tensor:
@@ -74,16 +81,10 @@ class Run:
             last.best.residual <= self.tol if last.excess is None else last.excess <= 1
         )
 
-    def tighten(self, tol: float) -> None:
-        """Judge by `tol` a loop that stopped at the looser one of `within_precision`."""
-        if tol < self.tol:
-            short = self.converged & (self.last.best.residual > tol)
-            self.tol, self.floored = tol, short if self.floored is None else short | self.floored
-
 
 def advance(solver: Solver, problem: Problem, before: Progress) -> Progress:
     """One step. It is all tensor operations, so a compiler can take it whole."""
-    active, best, excess = before.active, before.best, before.excess
+    active, best, excess, gauge = before.active, before.best, before.excess, before.gauge
     point, state = solver.step(problem, before.point, before.state, active)
     residual = problem.reported(point)
     better = residual < best.residual if solver.keep_best else point.norm < torch.inf
@@ -102,7 +103,9 @@ def advance(solver: Solver, problem: Problem, before: Progress) -> Progress:
     if excess is not None:
         latest = _excess(point, tol, solver.atol)
         nobody_done = bounds(latest)[0] > 1
-        far = None if nobody_done else problem._doubts(before.point, point, tol, solver.atol)
+        far = (
+            None if nobody_done else for_loop(problem).doubts(before.point, point, tol, solver.atol)
+        )
         for mask in (doubts, far):
             latest = latest if mask is None else torch.where(mask, latest.clamp(min=2), latest)
         if solver.atol or doubts is not None or far is not None:
@@ -121,9 +124,10 @@ def advance(solver: Solver, problem: Problem, before: Progress) -> Progress:
         best = Best(z, torch.where(better, residual, best.residual), objective, r)
     if excess is not None:
         active = active & (excess > 1)
-    elif tol and not bounds(residual)[0] > 2 * tol:
-        active = active & (residual > tol)
-    return Progress(point, state, residual, best, active, excess)
+    elif gauge is not None:
+        gauge = select(active, residual, gauge)
+        active = active if bounds(gauge)[0] > 2 * tol else gauge > tol
+    return Progress(point, state, residual, best, active, excess, gauge)
 
 
 def iterate(
@@ -143,6 +147,7 @@ def iterate(
     # An exported graph takes every step, and masks the samples that have stopped.
     waits = solver.stops_early and not torch.compiler.is_compiling()
     pace = Pace(solver, problem, point.z.dtype) if waits else None
+    own = for_loop(problem)
     del point
 
     while (k := len(run.stepped) + 1) <= solver.max_steps:
@@ -152,15 +157,15 @@ def iterate(
             if not worst:
                 break
             if pace.has_stalled(worst, steps_left=solver.max_steps - k):
+                own.expect(last=False)
                 floored = now.active & at_rounding_floor(problem, now.point)
                 run.floored = floored if run.floored is None else run.floored | floored
-                now = now._replace(active=now.active & ~floored)
+                now = now.stopping(floored)
                 continue
-            likely_last = likely_last or (pace.is_nearly_done() and not problem._static)
-        problem._expect_last(likely_last)
+            likely_last = likely_last or (pace.is_nearly_done() and not own.static)
+        own.expect(likely_last, now.point, now.active)
         run.stepped.append(now.active)
         run.last = now = step(solver, problem, now)
-        problem._expect_last(False)
         run.residuals.append(now.residual)
         run.norms.append(now.point.norm)
         run.scales.append(now.point.scale)
@@ -170,7 +175,8 @@ def iterate(
         if (stuck := solver.gave_up(now.state)) is not None:
             stuck = stuck & now.active
             run.stuck = stuck if run.stuck is None else run.stuck | stuck
-            now = now._replace(active=now.active & ~stuck)
+            now = now.stopping(stuck)
+    own.expect(last=False)
     run.last = now
     return run
 
@@ -178,25 +184,35 @@ def iterate(
 def _begin(solver: Solver, problem: Problem, point: Point) -> tuple[Progress, Tensor]:
     total = point.norm + point.scale
     usable = (total if point.objective is None else total + point.objective.abs()) < torch.inf
-    residual, active, excess = problem.reported(point), usable, None
+    residual, active, excess, gauge = problem.reported(point), usable, None, None
     if solver.stops_early and problem.kind in _RELATIVE and not solver.atol:
-        active = usable & (residual > solver.tolerance(point.z.dtype))
+        gauge = residual.masked_fill(~usable, 0)
+        active = gauge > solver.tolerance(point.z.dtype)
     elif solver.stops_early:
         excess = _excess(point, solver.tolerance(point.z.dtype), solver.atol)
         excess = excess if surely(usable) else excess.where(usable, torch.nan)
         active = excess > 1
     best = Best(point.z, residual, point.objective, point.r if torch.is_grad_enabled() else None)
-    if problem._static:  # a step that is compiled for shared tensors would be compiled again
+    if for_loop(
+        problem
+    ).static:  # a step that is compiled for shared tensors would be compiled again
         best = Best(point.z.clone(), residual.clone(), None)
-    return Progress(point, solver.init(problem, point), residual, best, active, excess), usable
+    return Progress(
+        point, solver.init(problem, point), residual, best, active, excess, gauge
+    ), usable
 
 
 def _worst(now: Progress, tol: float, problem: Problem) -> float:
     """The largest residual of the running samples as a multiple of the tolerance, or 0."""
+    groups = for_loop(problem).groups
+    if now.gauge is not None and not groups:  # Across ranks, a NaN might not reach them all.
+        worst = largest(now.gauge)
+        if worst <= tol:
+            return 0.0
+        if worst > 1.001 * tol:  # Otherwise it is NaN, or so close that the mask must decide.
+            return worst / tol
     figures, unit = (now.residual, tol) if now.excess is None else (now.excess, 1.0)
-    if not surely(now.active):
-        figures = figures.masked_fill(~now.active, 0)
-    return largest(figures, problem._groups) / unit
+    return largest(figures.masked_fill(~now.active, 0), groups) / unit
 
 
 def _excess(point: Point, tol: float, atol: float) -> Tensor:

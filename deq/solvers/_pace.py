@@ -8,12 +8,10 @@ import math
 import torch
 from torch import Tensor
 
-from deq._cell.problem import CellProblem
-from deq._core.problem import Point, Problem
+from deq._cell.evaluator import Evaluator
+from deq._core.problem import Point, Problem, for_loop
 from deq._core.rows import norm
 from deq.solvers.base import Solver
-
-_HALF = torch.finfo(torch.float16).eps
 
 
 class Pace:
@@ -21,7 +19,7 @@ class Pace:
 
     def __init__(self, solver: Solver, problem: Problem, dtype: torch.dtype) -> None:
         tol = solver.tolerance(dtype)
-        self._noise = problem._noise / tol if tol else 0.0
+        self._noise = for_loop(problem).noise / tol if tol else 0.0
         self._previous = self._latest = self._lowest = math.inf
         self._idle, self._patience, self._probed = 0, 3, False
 
@@ -44,15 +42,15 @@ class Pace:
         return self._previous < math.inf and self._latest * self._latest < 4 * self._previous
 
 
-def within_precision(solver: Solver, problem: CellProblem) -> Solver:
+def within_precision(solver: Solver, problem: Evaluator) -> Solver:
     """`solver`, with no tighter a tolerance than a half-precision state can resolve. That floor is
     known beforehand, so it needn't be found by steps that make no progress. A far tighter
     tolerance asks for the last digit, and still gets those steps."""
-    layout = problem.layout
-    if problem.kind != "fixed_point" or solver.atol or layout.resolution < _HALF:
+    floor = problem.precision.floor
+    if not floor or problem.kind != "fixed_point" or solver.atol:
         return solver
-    unreachable = layout.resolution / 10 < solver.tolerance(layout.dtype) < layout.resolution
-    return dataclasses.replace(solver, tol=layout.resolution) if unreachable else solver
+    unreachable = floor / 10 < solver.tolerance(problem.precision.dtype) < floor
+    return dataclasses.replace(solver, tol=floor) if unreachable else solver
 
 
 def at_rounding_floor(problem: Problem, point: Point) -> Tensor:
@@ -64,4 +62,4 @@ def at_rounding_floor(problem: Problem, point: Point) -> Tensor:
     with torch.no_grad():
         ahead, behind = (problem.evaluate(point.z + sign * point.r).r for sign in (1, -1))
         roughness = norm(ahead + behind - 2 * point.r)
-        return (roughness > 0.5 * point.norm) & (point.norm < problem._noise * point.scale)
+        return (roughness > 0.5 * point.norm) & (point.norm < for_loop(problem).noise * point.scale)

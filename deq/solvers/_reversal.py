@@ -19,8 +19,8 @@ from torch.utils.checkpoint import checkpoint
 
 from deq import _compat
 from deq._cell.call import EagerCell
+from deq._cell.evaluator import Evaluator
 from deq._cell.modes import full_precision, own_graph
-from deq._cell.problem import CellProblem
 from deq._cell.snapshot import Snapshot
 from deq._core.advice import advice, warn
 from deq._core.host import any_of, can_peek, when_true
@@ -67,7 +67,7 @@ class _Influence:
     _index = 0
 
     def note(self, index: int, gradient: Tensor | None) -> None:
-        if gradient is None or _compat.is_mapped(gradient):
+        if gradient is None or _compat.is_batched_gradient(gradient) or _compat.in_torch_func():
             self._index = 0
             return
         self._size = gradient.detach().abs().sum(1)  # Squares might underflow.
@@ -85,13 +85,12 @@ class _Influence:
 class Reversal:
     """Holds the first iterate, the last two, and a checksum of each that shows any drift."""
 
-    def __init__(self, problem: CellProblem, start: Tensor, waits: bool) -> None:
+    def __init__(self, problem: Evaluator, start: Tensor, waits: bool) -> None:
         assert isinstance(problem.cell, EagerCell)
         self._problem, self._cell, self._waits = problem, problem.cell, waits
         self._dtype, self._weights = problem.layout.dtype, Snapshot(problem.cell)
-        rounding = torch.finfo(self._cell.autocast or self._dtype).eps
-        self._noise = max(rounding, problem.layout.rounding)
-        self._tolerance = 1e-10 if self._noise < 1e-10 else max(self._noise, 1e-4)
+        rounding = problem.precision.rounding
+        self._tolerance = 1e-10 if rounding < 1e-10 else max(rounding, 1e-4)
         self._shares: list[Tensor] = []
         self._start = start.detach()
         # Dense and uneven, so that no error is likely to be orthogonal to it.
@@ -104,10 +103,10 @@ class Reversal:
     @classmethod
     def of(cls, problem: Problem, start: Tensor, solver: Solver) -> Reversal | None:
         """`None` if the steps aren't differentiated, or by a tracer, which keeps them all."""
-        eager = isinstance(problem, CellProblem) and isinstance(problem.cell, EagerCell)
-        if not eager or not torch.is_grad_enabled() or _compat.in_transform():
+        if not isinstance(problem, Evaluator) or not torch.is_grad_enabled():
             return None
-        assert isinstance(problem, CellProblem)
+        if not problem.cell.execution.eager or problem.cell.execution.transformed:
+            return None
         return cls(problem, start, solver.stops_early or can_peek(start))
 
     def record(self, y: Tensor, z: Tensor, shares: Tensor) -> None:
@@ -171,7 +170,7 @@ class Reversal:
         self._at = _Place(index - 1, other, u)
         if self._waits:
             drifted = self._differs(self._at, self._tolerance)
-            if any_of([drifted], u.device, self._problem._groups)[0]:
+            if any_of([drifted], u.device, self._problem.groups)[0]:
                 self._replay(index - 1)
 
     def _replay(self, index: int) -> None:
@@ -180,7 +179,7 @@ class Reversal:
         for i in range(index + 1):
             u, after = after, mix(u, after.to(self._dtype), self._residual(after), self._shares[i])
         changed = self._differs(_Place(index + 1, after, u), 2 * self._tolerance)
-        if any_of([changed], u.device, self._problem._groups)[0]:
+        if any_of([changed], u.device, self._problem.groups)[0]:
             raise RuntimeError(
                 "with Reversible and Unrolled, the cell must be the same function in the backward "
                 "pass, but its mode, a buffer or a variable that it closes over has changed"

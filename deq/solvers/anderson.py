@@ -10,10 +10,10 @@ from torch import Tensor
 
 from deq._core.checks import check_int
 from deq._core.host import surely
-from deq._core.problem import Point, Problem
+from deq._core.problem import Point, Problem, for_loop
 from deq._core.products import product, solve_with
 from deq._core.rows import norm
-from deq.solvers._buffer import Count, VectorBuffer, first_count
+from deq.solvers._buffer import USUAL_STEPS, Count, VectorBuffer, first_count
 from deq.solvers._damping import (
     Length,
     back_off,
@@ -27,8 +27,8 @@ from deq.solvers.base import Solver
 
 
 class AndersonState(NamedTuple):
-    """`H = I + (S − Y)ᵀ (YYᵀ)⁻¹ Y` over the latest steps `S` and residual changes `Y`. An empty
-    slot holds zeros."""
+    """`H = I + (S − Y)ᵀ (YYᵀ)⁻¹ Y` over the latest steps `S` and residual changes `Y`. The
+    slot of a pair that a sample skipped holds zeros, or its older pair."""
 
     changes: VectorBuffer
     excess: VectorBuffer
@@ -45,8 +45,12 @@ class AndersonState(NamedTuple):
 
     def _times(self, left: VectorBuffer, right: VectorBuffer, v: Tensor) -> Tensor:
         # Computing the whole Gram matrix takes one kernel, where updating a row of it takes five.
-        changes = self.changes.matrices()
-        gram = torch.addcmul(self.ridge[0], self.ridge[1], product(changes, changes.mT))
+        if not (used := self.changes.used):
+            return v
+        changes, ridge = self.changes.matrices(), self.ridge
+        if used < self.changes.capacity:
+            ridge = ridge[0][:used, :used], ridge[1][:used, :used]
+        gram = torch.addcmul(ridge[0], ridge[1], product(changes, changes.mT))
         if torch.compiler.is_compiling():
             return left.combine(_eliminate(gram, right.dots(v)), v)
         row, rows = v.unsqueeze(1), changes if right is self.changes else right.matrices()
@@ -86,7 +90,6 @@ class Anderson(Solver):
     memory: int = 6
 
     has_estimate = True
-    _compiles = True
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -99,9 +102,11 @@ class Anderson(Solver):
         # The diagonal grows by just more than the rounding in the products.
         eye, limits = torch.eye(memory, dtype=z.dtype, device=z.device), torch.finfo(z.dtype)
         ridge = eye * limits.tiny, 1 + eye * (16 * limits.eps)
+        # A short memory is soon full, and slicing its used part would cost more than it saves.
+        fixed = memory <= USUAL_STEPS or for_loop(problem).static or torch.compiler.is_compiling()
         return AndersonState(
-            VectorBuffer(z, memory, zeroed=True),
-            VectorBuffer(z, memory, zeroed=True),
+            VectorBuffer(z, memory, zeroed=fixed),
+            VectorBuffer(z, memory, zeroed=fixed),
             ridge,
             full_length(problem, point),
             first_count(problem, z),

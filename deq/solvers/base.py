@@ -49,12 +49,6 @@ class Solver(Option, abstract=True):
     """The kinds of problem: any of `fixed_point`, `root_find`, `minimize` and `linear`."""
     has_estimate: ClassVar[bool] = False
     """Whether the state that `step` returns is an `Estimate`, which `SHINE` can reuse."""
-    _compiles: ClassVar[bool] = False
-    """Whether a step is one evaluation and a state of fixed shape, so that it can be compiled."""
-
-    def __init_subclass__(cls, *, abstract: bool = False) -> None:
-        super().__init_subclass__(abstract=abstract)
-        cls._compiles = vars(cls).get("_compiles", False)  # a subclass may have another step
 
     def __post_init__(self) -> None:
         super().__post_init__()

@@ -9,13 +9,14 @@ import torch
 from torch import Tensor
 
 from deq._core.checks import check_int
-from deq._core.problem import Point, Problem
+from deq._core.problem import Point, Problem, for_loop
 from deq.solvers._broyden_estimates import CompactEstimate, PairedEstimate
 from deq.solvers._buffer import Count, first_count, may_write
 from deq.solvers._damping import Length, back_off, can_teach, finite_samples, moved
 from deq.solvers.base import Solver
 
 _SHORTEST_STEP = 1 / 16
+_MANY_NUMBERS = 2**20
 
 
 class BroydenState(NamedTuple):
@@ -54,7 +55,6 @@ class Broyden(Solver):
     line_search: bool = False
 
     has_estimate = True
-    _compiles = True
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -64,10 +64,12 @@ class Broyden(Solver):
         # Starting from H = M is the same as starting from I on the residual M r.
         r, memory = problem.precondition(point.r), min(self.memory, self.max_steps)
         estimate: CompactEstimate | PairedEstimate
-        if may_write() and not (problem._static or torch.compiler.is_compiling()):
-            estimate = CompactEstimate(r, memory)
+        # For many tiny problems, the compact form's small matrices would outweigh its vectors.
+        eager = may_write() and not (for_loop(problem).static or torch.compiler.is_compiling())
+        if eager and not (r.shape[1] < memory and r.shape[0] * memory**2 > _MANY_NUMBERS):
+            estimate = CompactEstimate(r, memory, fills=not self.stops_early)
         else:
-            estimate = PairedEstimate(r, memory, problem._static)
+            estimate = PairedEstimate(r, memory, for_loop(problem).static)
         length = torch.ones_like(point.norm) if self.line_search else None
         return BroydenState(estimate, length, first_count(problem, r))
 
@@ -89,14 +91,16 @@ class Broyden(Solver):
             elif steps and not slot:
                 estimate.restart(problem.precondition(point.r), active)
         z = self.propose(problem, point, state, active)
-        spare = not problem._wants_estimate
+        spare = not for_loop(problem).wants_estimate
         if spare and isinstance(estimate, CompactEstimate) and steps + 1 == self.max_steps:
             estimate.release()  # The last evaluation keeps its activations, so make room first.
         trial = problem.evaluate(z)
         accepted, learn = finite_samples(trial), can_teach(self, problem, point, active)
         if not self.line_search:
             point = trial if accepted is None else trial.where(accepted, point)
-            estimate.update(slot, problem.precondition(point.r), learn, finite=accepted)
+            estimate.update(
+                slot, problem.precondition(point.r), learn, accepted, rest=learn is active
+            )
             return point, BroydenState(estimate, None, steps + 1)
         assert length is not None
         # The direction needn't descend, so the shortest step is taken even if it is worse.

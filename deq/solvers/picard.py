@@ -29,8 +29,6 @@ class Picard(Solver):
 
     damping: float = 1.0
 
-    _compiles = True
-
     def __post_init__(self) -> None:
         super().__post_init__()
         check_number("damping", self.damping)

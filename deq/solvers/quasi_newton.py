@@ -8,7 +8,8 @@ from typing import Literal, Protocol
 import torch
 from torch import Tensor
 
-from deq._cell.equations import MinimumProblem
+from deq._cell.equations import Minimum
+from deq._cell.evaluator import Evaluator
 from deq._core.checks import check_int, check_number
 from deq._core.problem import Point, Problem
 from deq._core.rows import divide, dot, norm, select, unit
@@ -150,8 +151,8 @@ class QuasiNewton(Solver, abstract=True):
         self, problem: Problem, point: Point, estimate: SecantEstimate, size: Tensor, mask: Tensor
     ) -> None:
         if self.opa_direction == "hyperparameter":
-            assert isinstance(problem, MinimumProblem)
-            d = problem.hyperparameter_direction(point.z)
+            assert isinstance(problem, Evaluator) and isinstance(problem.equation, Minimum)
+            d = problem.equation.hyperparameter_direction(problem.cell, point.z)
         elif problem.has_outer_loss:
             d = problem.outer_gradient(point.z)
         else:

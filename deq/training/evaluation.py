@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from deq._core.state import tensors
+from deq._core.trees import tensors
 from deq.training.collectives import gather_objects
 from deq.training.meters import AverageMeters
 from deq.training.solves import SolveRecorder

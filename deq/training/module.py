@@ -18,12 +18,13 @@ from torch.optim.lr_scheduler import LRScheduler, ReduceLROnPlateau
 
 from deq._core.advice import advice, warn
 from deq._core.checks import check_int, check_number, step_range
-from deq._core.state import detached, tensors
+from deq._core.trees import detached, tensors
 from deq.layer import DEQ
 from deq.models.layers import find_layers, set_unrolled_steps, unrolled_steps
 from deq.short_training import BudgetSchedule, residual_loss, start_loss
-from deq.solution import Solution
+from deq.solution import Solution, for_losses
 from deq.stabilizers import JacobianRegularizer, correction_loss
+from deq.training.callbacks.step_overrides import StepOverrides
 from deq.training.evaluation import Evaluator, batch_size, scalars
 from deq.training.muon import avoid_emulated_bf16
 from deq.training.solves import SolveRecorder
@@ -114,8 +115,11 @@ class DEQModule(pl.LightningModule):
         self._recorder = SolveRecorder(model)
         self._evaluators: dict[int, Evaluator] = {}
         self._regularized = False
-        self._lent: list[tuple[DEQ, Any, Any]] = []
+        self._overrides = StepOverrides()
         self._check_model(any((warmup_steps, train_steps, residual_weight, jacobian_weight)))
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__({"_overrides": StepOverrides()} | state)  # Older pickles lack it.
 
     def _check_model(self, needs_layer: bool) -> None:
         layers = find_layers(self.model).values()
@@ -149,12 +153,16 @@ class DEQModule(pl.LightningModule):
             when = {"monitor": "val/loss", "frequency": self.trainer.check_val_every_n_epoch or 1}
         return {"optimizer": optimizer, "lr_scheduler": {"scheduler": scheduler, **when}}
 
+    def configure_callbacks(self) -> Sequence[pl.Callback]:
+        return [self._overrides]
+
     def on_fit_start(self) -> None:
         self._recorder = SolveRecorder(self.model)  # The model may have been replaced.
         self._train_metrics = (self.task.metrics.clone().to(self.device),)  # not a submodule
 
     def on_train_batch_start(self, batch: Any, batch_idx: int) -> None:
         self._set_phase(self.model, self.global_step)
+        self._overrides.clear()
         self._set_budget()
         self._regularized = False
 
@@ -167,7 +175,12 @@ class DEQModule(pl.LightningModule):
             return self.task.loss(self.model.readout(state), loss_target)  # type: ignore[operator]
 
         if self._reads_out:
-            self._lend(outer_loss)
+            (layer,) = self._recorder.names
+            self._overrides.add(
+                layer,
+                outer_loss=outer_loss if layer.outer_loss is None else layer.outer_loss,
+                iterates=self.correction or layer.iterates,
+            )
         with self._recorder:
             output = self.task(self.model, inputs)
         loss = self.task.loss(output, loss_target)
@@ -201,25 +214,10 @@ class DEQModule(pl.LightningModule):
         low, high = self.budgets(share)
         steps = np.random.default_rng([self.seed, self.global_step, 2]).integers(low, high + 1)
         for layer in self._recorder.names:
-            layer.train_steps = int(steps)
+            self._overrides.add(layer, train_steps=int(steps))
 
     def _total_steps(self) -> float:
         return self.trainer.estimated_stepping_batches
-
-    def _lend(self, outer_loss: Callable[[Any], Tensor]) -> None:
-        """Set the layer's `outer_loss` and `iterates` until the backward pass ends, since the
-        model's own call doesn't pass them."""
-        self._take_back()
-        for layer in self._recorder.names:
-            self._lent.append((layer, layer.outer_loss, layer.iterates))
-            if layer.outer_loss is None:
-                layer.outer_loss = outer_loss
-            layer.iterates = self.correction or layer.iterates
-
-    def _take_back(self) -> None:
-        while self._lent:
-            layer, outer_loss, iterates = self._lent.pop()
-            layer.outer_loss, layer.iterates = outer_loss, iterates
 
     def _penalty(self, layer: DEQ, solution: Solution, outer_loss: Callable[[Any], Tensor]) -> Any:
         if self._has_penalty and not any(part.requires_grad for part in tensors(solution.value)):
@@ -230,12 +228,12 @@ class DEQModule(pl.LightningModule):
                     "regularisers-have-no-effect",
                 )
             )
-        args, keywords = solution._for_losses.inputs
+        args, keywords = for_losses(solution).inputs
         cell = partial(layer.cell, **keywords) if keywords else layer.cell
         total = self.regularizer(cell, solution.value, args, step=self.global_step)
         if self.residual_weight:
             total = total + self.residual_weight * residual_loss(solution)
-        if solution._for_losses.start is not None:
+        if for_losses(solution).start is not None:
             total = total + self.start_weight * start_loss(solution)
         if self.correction:
             total = total + correction_loss(solution, outer_loss, decay=self.correction_decay)
@@ -253,16 +251,13 @@ class DEQModule(pl.LightningModule):
                     "regularisers-have-no-effect",
                 )
             )
-        try:
-            super().backward(loss, *args, **kwargs)
-        finally:
-            self._take_back()
+        super().backward(loss, *args, **kwargs)
         # `fell_back` is known only after the backward pass.
         means = self._recorder.take_means()
         self._log_figures("train", {k: v for k, v in means.items() if k not in self.task.metrics})
 
     def validation_step(self, batch: Any, batch_idx: int, dataloader_idx: int = 0) -> Tensor | None:
-        self._take_back()
+        self._overrides.clear()  # in case a subclass has replaced `configure_callbacks`
         model = self._evaluated_model()
         if self.trainer.state.fn == "fit":  # as it was in the latest training step
             for each in {self.model, model}:

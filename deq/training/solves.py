@@ -9,6 +9,7 @@ import torch
 from torch import Tensor, nn
 from torch.utils.hooks import RemovableHandle
 
+from deq._core.overrides import setting
 from deq.backward.phantom import Phantom
 from deq.layer import DEQ
 from deq.models.layers import find_layers
@@ -30,7 +31,8 @@ class SolveRecorder:
     def start(self) -> SolveRecorder:
         self.stop()
         self.solves = []
-        self._handles = [layer.register_solution_hook(self._record) for layer in self.names]
+        solving = (layer for layer in self.names if layer.unrolled_steps is None)  # no warm-up
+        self._handles = [layer.register_solution_hook(self._record) for layer in solving]
         return self
 
     def stop(self, *_: Any) -> None:
@@ -52,7 +54,8 @@ class SolveRecorder:
                 with torch.no_grad():
                     # Phantom's steps come after the solver's, so take the residual from them.
                     figures["residual"] = residual_loss(solution).sqrt()
-            if layer.solver.stops_early and not (layer.training and layer.train_steps is not None):
+            short = layer.training and setting(layer, "train_steps") is not None
+            if layer.solver.stops_early and not short:
                 figures |= {name: solution.status == status for name, status in _SHARES.items()}
             if solution.report.fell_back is not None:
                 figures["fell_back"] = solution.report.fell_back

@@ -169,6 +169,11 @@ def test_tied_rows_without_a_tolerance_are_told():
         layer(torch.eye(12, 2).cuda())
         torch.cuda.synchronize()
         layer(torch.ones(12, 2).cuda())
+    z = layer(torch.randn(12, 2).cuda().requires_grad_())
+    with pytest.warns(RuntimeWarning, match="batched=False"):
+        z[0].sum().backward()
+        torch.cuda.synchronize()
+        layer(torch.ones(12, 2).cuda())
 
 
 def test_the_last_solve_of_a_program_is_told_too(simulated, tmp_path):

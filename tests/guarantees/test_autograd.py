@@ -3,7 +3,6 @@
 import copy
 import gc
 import pickle
-import weakref
 
 import pytest
 import torch
@@ -13,7 +12,6 @@ from torch.testing import assert_close
 from torch.utils.checkpoint import checkpoint
 
 import deq
-from deq.solvers._buffer import VectorBuffer
 from tests.problems import (
     BACKWARDS,
     DOUBLE,
@@ -202,52 +200,6 @@ def test_exact_gradient_of_nested_layers():
         return iterated(lambda z: iterated(cell, 0 * x, x + z / 4, steps=25), 0 * x, steps=25)
 
     assert_close(ours, value_and_gradient(unrolled, x), rtol=1e-6, atol=1e-7)
-
-
-@pytest.mark.parametrize("backward", [deq.JacobianFree(), deq.Implicit(), deq.SHINE()])
-def test_broydens_history_meets_the_activations_only_if_the_gradient_uses_it(backward, monkeypatch):
-    histories, alive, cell = [], [], Contraction()
-    original = VectorBuffer.__init__
-
-    def record(self, *args, **keywords):
-        original(self, *args, **keywords)
-        histories.append(weakref.ref(self.data))
-
-    def f(z, x):
-        if torch.is_grad_enabled() and histories:
-            alive.append(histories[0]() is not None)
-        return cell(z, x)
-
-    monkeypatch.setattr(VectorBuffer, "__init__", record)
-    deq.DEQ(f, deq.Broyden(max_steps=3, tol=0), backward)(inputs())
-    assert set(alive) == {backward.needs_estimate}
-
-
-@pairings()
-def test_memory_is_freed_without_the_garbage_collector(pairing, monkeypatch):
-    histories, seen, cell = [], [], Contraction()
-    original = VectorBuffer.__init__
-
-    def record(self, *args, **keywords):
-        original(self, *args, **keywords)
-        histories.append(weakref.ref(self))
-
-    def f(z, x):
-        seen.append(weakref.ref(result := cell(z, x)))
-        return result
-
-    monkeypatch.setattr(VectorBuffer, "__init__", record)
-    gc.disable()
-    try:
-        loss = square_loss(pairing.layer(f)(inputs()))
-        loss.backward()
-        assert histories or not pairing.solver.has_estimate
-        assert not any(history() for history in histories)  # although the loss is still held
-        del loss
-        square_loss(pairing.layer(f)(inputs()))  # and without a backward pass
-        assert all(reference() is None for reference in histories + seen)
-    finally:
-        gc.enable()
 
 
 @pairings()

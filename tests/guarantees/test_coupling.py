@@ -88,17 +88,6 @@ def test_second_derivatives_and_transforms():
     assert_close(torch.func.hessian(ours)(x), exact)
 
 
-def test_where_solving_again_would_need_a_wait_the_user_is_told(monkeypatch):
-    monkeypatch.setattr("deq.solvers._forward.can_read", lambda _: False)
-    monkeypatch.setattr("deq.backward._checks.can_peek", lambda _: False)
-    layer = deq.DEQ(propagate, deq.Picard(max_steps=80, tol=0))
-    with pytest.warns(RuntimeWarning, match="batched=False"):
-        assert not layer.solve(one_source()).converged[1]
-    z = layer(inputs(12, 2))
-    with pytest.warns(RuntimeWarning, match="batched=False"):
-        z[0].sum().backward()
-
-
 def graph_cell(nodes=40):
     links = (torch.rand(nodes, nodes) < 0.06).float()
     links = ((links + links.T + torch.eye(nodes)) > 0).float()

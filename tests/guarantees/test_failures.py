@@ -2,9 +2,6 @@
 
 import math
 import warnings
-from collections import deque
-from functools import partial
-from types import SimpleNamespace
 
 import pytest
 import torch
@@ -232,24 +229,18 @@ def test_slow_progress_is_not_taken_for_rounding(activation):
     assert layer.solve(x).status.eq(Status.CONVERGED).all()
 
 
-def test_a_gpus_answer_that_arrives_later_is_acted_on_by_a_later_solve(monkeypatch):
-    arrived, told = [False], []
-    event = SimpleNamespace(query=lambda: arrived[0])
-    waiting = [(event, torch.tensor(flag), partial(told.append, flag)) for flag in (True, False)]
-    monkeypatch.setattr("deq._core.host._pending", deque(waiting))
-    layer = deq.DEQ(Contraction(), deq.Broyden(max_steps=2, tol=0)).to("meta")
-    for arrived[0], expected in [(False, []), (True, [True]), (True, [True])]:
-        layer(inputs().to("meta"))
-        assert told == expected
-
-
 @pytest.mark.cuda
-def test_on_a_gpu_a_failure_without_a_tolerance_is_told_by_the_next_solve():
+def test_a_busy_gpus_answer_is_told_once_by_the_first_solve_after_it_arrives(monkeypatch):
     x, solver = torch.ones(2, 3, device="cuda"), deq.Picard(max_steps=20, tol=0)
-    with pytest.warns(RuntimeWarning, match="diverged"):
+    healthy = deq.DEQ(lambda z, x: z / 2 + x, solver)
+    with monkeypatch.context() as patch:  # A warning in this block would be an error.
+        patch.setattr(torch.cuda.Event, "query", lambda _: False)
         deq.DEQ(lambda z, x: 2 * z + x, solver)(x)
-        torch.cuda.synchronize()
-        deq.DEQ(lambda z, x: z / 2 + x, solver)(x)
+        healthy(x)
+    torch.cuda.synchronize()
+    with pytest.warns(RuntimeWarning, match="diverged"):
+        healthy(x)
+    healthy(x)
 
 
 @pytest.mark.parametrize("size", [1e-2, 1e-3])

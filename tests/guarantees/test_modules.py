@@ -1,6 +1,7 @@
 """Ordinary modules inside a cell."""
 
 import copy
+import dataclasses
 from concurrent.futures import ThreadPoolExecutor, wait
 
 import pytest
@@ -277,11 +278,17 @@ def test_a_paused_sync_batchnorm_still_has_float32_statistics():
     assert norm.running_mean is real and norm.num_batches_tracked == 1
 
 
-def test_a_plain_cell_pays_for_no_rewinding(monkeypatch):
-    rewinds, original = [], torch.set_rng_state
-    monkeypatch.setattr(torch, "set_rng_state", lambda state: rewinds.append(original(state)))
-    assert deq.DEQ(Cell(nn.Linear(6, 6))).solve(inputs()).evaluations > 5
-    assert len(rewinds) == 2
+def test_a_solver_of_ones_own_that_draws_gets_new_numbers_at_each_step():
+    drawn = []
+
+    @dataclasses.dataclass(frozen=True, kw_only=True)
+    class Noisy(deq.Solver, abstract=True):
+        def step(self, problem, point, state, active):
+            drawn.append(torch.rand_like(point.z))
+            return problem.evaluate(point.z + drawn[-1] * point.r), state
+
+    deq.DEQ(Cell(nn.Linear(6, 6)), Noisy(max_steps=6, tol=0), deq.JacobianFree())(inputs())
+    assert len({float(numbers[0, 0]) for numbers in drawn}) == 6
 
 
 @each_backward()
@@ -289,7 +296,7 @@ def test_the_cell_of_a_cuda_graph_capture_is_as_steady(pairing, monkeypatch):
     """During a capture the generator can't be rewound, so draws are intercepted instead."""
     results = []
     for capturing in (False, True):
-        monkeypatch.setattr("deq._cell.opening.is_capturing", lambda _, answer=capturing: answer)
+        monkeypatch.setattr("deq._core.execution.is_capturing", lambda _, answer=capturing: answer)
         torch.manual_seed(1)
         normed = parametrizations.spectral_norm(nn.Linear(6, 6))
         cell = Cell(normed, nn.BatchNorm1d(6), nn.Dropout(0.2))

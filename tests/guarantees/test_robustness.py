@@ -1,6 +1,8 @@
 """Independent samples, visible failure, any scale, any state, mixed precision and devices."""
 
 import collections
+import dataclasses
+import types
 
 import pytest
 import torch
@@ -9,11 +11,11 @@ from torch.testing import assert_close
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import deq
-from deq._core.state import walk
 from tests.problems import (
     DOUBLE,
     Contraction,
     autocast,
+    each_backward,
     each_solver,
     inputs,
     pairings,
@@ -129,7 +131,7 @@ def test_nested_states_match_flat_ones(pairing, batch):
         return dict(reversed(pack(cell(unpack(z), unpack(x))).items()))
 
     nested = pairing.layer(f, outer_loss=lambda z: square_loss(unpack(z)))
-    assert [path for path, _ in walk(nested(pack(x)))] == [path for path, _ in walk(pack(x))]
+    assert list(nested(pack(x))) == ["image", "rest"]
     ours = value_and_gradient(lambda x: unpack(nested(pack(x))), x)
     assert_close(ours, value_and_gradient(pairing.layer(cell), x))
 
@@ -138,6 +140,48 @@ def test_containers_keep_their_type():
     x = collections.OrderedDict(pair=Pair(inputs(), inputs()))
     z = deq.DEQ(lambda z, x: x)(x)
     assert type(z) is collections.OrderedDict and type(z["pair"]) is Pair
+
+
+@dataclasses.dataclass
+class Registered:
+    a: torch.Tensor
+    more: dict
+
+
+torch.export.register_dataclass(Registered)
+
+
+@each_backward()
+def test_a_registered_dataclass_is_a_state_like_any_other(pairing):
+    cell, x = Contraction(), inputs()
+
+    def pack(flat):
+        return Registered(flat[:, :2], {"b": flat[:, 2:]})
+
+    def unpack(state):
+        return torch.cat([state.a, state.more["b"]], 1)
+
+    nested = pairing.layer(lambda z, x: pack(cell(unpack(z), unpack(x))))
+    ours = value_and_gradient(lambda x: unpack(nested(pack(x))), x)
+    assert_close(ours, value_and_gradient(pairing.layer(cell), x))
+    with pytest.raises(ValueError, match="but z0 is Registered"):
+        pairing.layer(lambda z, x: (z.a, z.more))(pack(x))
+
+
+@pytest.mark.parametrize("mode", [torch.enable_grad, torch.inference_mode])
+@pytest.mark.parametrize("drop_converged", [False, True])
+def test_the_cell_gets_the_callers_own_objects(mode, drop_converged):
+    class Settings(collections.UserDict):
+        pass
+
+    def cell(z, x, frozen, settings):
+        assert (frozen, settings) == given and frozen is given[0] and settings is given[1]
+        return torch.tanh(z * frozen["gain"] + x)
+
+    with mode():
+        given = types.MappingProxyType({"gain": 0.5}), Settings(name="a")
+        x = torch.logspace(-2, 2, 16)[:, None]
+        assert deq.DEQ(cell, drop_converged=drop_converged).solve(x, *given).converged.all()
 
 
 def test_a_complex_state():
@@ -180,10 +224,23 @@ def test_autocast_lowers_the_cell_but_not_the_solver(pairing):
             square_loss(z).backward()
     assert z.dtype == torch.float32
     assert {dtype for name, dtype in spy.calls if name == "addmm"} == {lowered.fast_dtype}
-    assert {dtype for name, dtype in spy.calls if "bmm" in name} <= {torch.float32, DOUBLE}
     assert relative_error(linear.weight.grad, expected) < 0.5
     with autocast(x):
         assert pairing.layer(Contraction()).solve(inputs()).residual.max() < 1e-9
+
+
+@pairings()
+@pytest.mark.filterwarnings("ignore:.*drifted")
+def test_autocast_changes_nothing_if_it_leaves_the_cell_alone(pairing):
+    """Any product of the solver's that it lowered would show here."""
+    layer = pairing.with_solvers(max_steps=3, tol=0).layer(lambda z, x: (0.9 * z + x).sin())
+    x = inputs(3, 64, torch.float32)
+    expected = value_and_gradient(layer, x)
+    with autocast(x):
+        z = layer(x)
+    with autocast(x, enabled=not pairing.backward.unrolls):
+        found = z, torch.autograd.grad(square_loss(z), x)[0]
+    assert_close(found, expected, rtol=1e-5, atol=1e-6)
 
 
 @pairings()
@@ -213,7 +270,9 @@ def test_at_most_one_wait_a_step_and_none_without_a_tolerance(pairing, tol):
     with Spy(), Reads() as reads:  # under a dispatch mode, a solve takes the path of a GPU
         assert layer.solve(x).trace.shape[0] == 6
     # After its steps, a solve with a tolerance looks twice: at the result, and for failures.
-    assert reads.count == 0 if tol == 0 else 5 <= reads.count <= 7
+    # With `recompute`, the solution is evaluated after that, which takes a third look.
+    looks = 3 if getattr(pairing.backward, "recompute", False) else 2
+    assert reads.count == 0 if tol == 0 else 5 <= reads.count <= 5 + looks
 
 
 @pairings()

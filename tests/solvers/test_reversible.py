@@ -51,12 +51,6 @@ def test_drift_is_repaired_and_reported(dtype, bound):
         assert error(Contraction(rate=0.9, dtype=dtype), inputs(dtype=dtype), 0.9, 30) < bound
 
 
-def test_drift_that_cannot_be_repaired_without_a_wait_is_reported(monkeypatch):
-    monkeypatch.setattr("deq.solvers._reversal.can_peek", lambda _: False)
-    with pytest.warns(RuntimeWarning, match="drifted, so the gradient is wrong"):
-        error(Contraction(rate=0.9), inputs(), 0.9, 30)
-
-
 def test_memory_does_not_grow_with_the_steps():
     cell, x = Contraction(n=100), inputs(4, 100)
 

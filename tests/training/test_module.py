@@ -2,6 +2,8 @@
 
 import copy
 import csv
+import pickle
+from contextlib import nullcontext
 from functools import partial
 
 import pytest
@@ -262,3 +264,33 @@ def test_the_data_has_a_test_loader_if_it_has_a_test_split(here):
     (here / "images/val").rename(here / "images/test")
     batches = DataModule("images", image_size=8).test_dataloader()
     assert sum(len(labels) for _, labels in batches) == 15
+
+
+def settings_of(model):
+    return {k: v for k, v in vars(model.layer).items() if k[0] != "_" and k != "training"}
+
+
+@pytest.mark.parametrize("fails", [False, True])
+def test_training_leaves_the_models_settings_alone(samples, fails):
+    model, (x, labels) = Net(inputs=4), samples
+    before, evaluations = settings_of(model), []
+
+    class Watch(pl.Callback):
+        def on_before_backward(self, *_):
+            assert settings_of(model) == before
+            evaluations.append(model.layer.solve(model.inject(x)).evaluations)
+
+    module = DEQModule(model, train_steps=(1, 2), correction=[1], optimizer=partial(SGD, lr=0))
+    with pytest.raises((IndexError, ValueError)) if fails else nullcontext():
+        trainer(max_steps=2, callbacks=[Watch()]).fit(module, loader((x, labels + 9 * fails)))
+    solution = model.train().layer.solve(model.inject(x))
+    assert settings_of(model) == before and not solution.iterates
+    assert solution.converged.all() and all(count < solution.evaluations for count in evaluations)
+    pickle.loads(pickle.dumps(module.model))
+
+
+def test_the_warm_up_calls_the_cell_as_often_as_its_depth(samples):
+    model, calls = Net(inputs=4), []
+    model.layer.cell.register_forward_hook(lambda *_: calls.append(1))
+    trainer(max_steps=1).fit(DEQModule(model, warmup_steps=5, warmup_depth=3), loader(samples))
+    assert len(calls) == 3

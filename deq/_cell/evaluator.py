@@ -1,0 +1,221 @@
+"""The `Problem` that a forward solver sees. It is the one object in a solve that changes."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from contextlib import nullcontext
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from deq._cell.call import Cell
+from deq._cell.equations import Equation, RelativeToStart
+from deq._cell.modes import own_graph
+from deq._cell.subset import Subset
+from deq._core.precision import Precision
+from deq._core.problem import LoopProblem, Point
+from deq._core.rows import Operator, pull_back
+
+Evaluation = tuple[Tensor, Tensor]
+"""`z`, and the residual there with its graph."""
+
+
+class Evaluator(LoopProblem):
+    """Evaluates an equation with a cell.
+
+    The evaluation at the solution is special: it builds the graph for the backward pass, and moves
+    running statistics. So that it isn't made twice, the loop says when an evaluation is likely to
+    be the last. That one is made in full and kept, until it is either used or outdated.
+
+    Args:
+        prepare: What the backward method needs done to the `z` of such an evaluation. With `None`,
+            no evaluation is kept.
+        drops_rows: Whether to leave out the rows that have stopped, where the cell allows it.
+    """
+
+    precision: Precision
+
+    def __init__(
+        self,
+        cell: Cell,
+        equation: Equation,
+        prepare: Callable[[Tensor], Tensor] | None = None,
+        outer_loss: Callable[[Any], Tensor] | None = None,
+        *,
+        drops_rows: bool = False,
+        wants_estimate: bool = True,
+        static: bool = False,
+    ) -> None:
+        self.cell, self.equation, self.layout = cell, equation, equation.layout
+        self.kind = equation.kind  # type: ignore[misc]
+        self.prepare, self._outer_loss = prepare, outer_loss
+        self.has_outer_loss, self.drops_rows = outer_loss is not None, drops_rows
+        self.wants_estimate, self.static = wants_estimate, static
+        self.builds_graph = cell.execution.grad
+        self.final: Point | None = None
+        """The evaluation at the solution, once it is made, without its graph."""
+        self.kept: Point | None = None
+        self.kept_at: Tensor | None = None
+        """The solver's own `z` for the kept evaluation."""
+        self._likely_last = False
+        self._subset: Subset | None = None
+        self._noted: list[Point] | None = None
+        self._tried: Tensor | None = None
+
+    def start(self, z0: Any, may_be_last: bool = False) -> Point:
+        """The first point. If the solve may end there, the evaluation is kept too."""
+        cell, z = self.cell, self.layout.flatten(z0)
+        z, calls = z if torch.is_grad_enabled() else z.detach(), cell.calls
+        # A first call that takes a shortcut gives the right value, but the wrong Jacobian.
+        keeps = self.prepare is Tensor.detach or (self.prepare is not None and not cell.first)
+        point = self._keep(z, self._begin) if keeps and may_be_last else self._begin(z)
+        if cell.has_statistics and cell.calls > calls + 1:
+            self.kept = None  # A probe has since overwritten its statistics.
+        self.settle(self.layout.precision._replace(lowered=cell.lowered))
+        return point
+
+    def settle(self, precision: Precision) -> None:
+        """Take in what the cell's first call has shown."""
+        self.precision, self.groups = precision, self.cell.groups
+        if self.kind == "fixed_point":  # Only there is the scale that of the cell's result.
+            self.noise, self.rounding = precision.noise, precision.rounding
+
+    def _begin(self, z: Tensor) -> Point:
+        self.equation, point = self.equation.begin(self.cell, z)
+        return point
+
+    def for_cell(self, cell: Cell) -> Evaluator:
+        """An evaluator of the same equation that keeps nothing, for a compiler to trace."""
+        other = Evaluator(cell, self.equation, static=self.static)
+        other.settle(self.precision)
+        return other
+
+    def point_at(self, z: Tensor) -> Point:
+        """Just call the function at `z`."""
+        self.kept = self.kept_at = None  # Its activations must go before the next ones are made.
+        return self.equation.point_at(self.cell, z)
+
+    def evaluate(self, z: Tensor, record: bool = False) -> Point:
+        """With `record`, `z` is the solution, and running statistics move."""
+        if self.kind != "fixed_point":
+            self._tried = z.detach()
+        if record:
+            point = self._at_solution(z)
+        elif self._likely_last:
+            point = self._keep(z, self.point_at)
+        elif self._subset is not None:
+            point = self._subset.evaluate(self.cell, self.equation, z)
+        else:
+            point = self.point_at(z)
+        if self._noted is not None:
+            self._noted.append(point)
+        return point
+
+    def expect(self, last: bool, point: Point | None = None, active: Tensor | None = None) -> None:
+        self._likely_last = last and self.prepare is not None
+        if self.drops_rows:
+            self._subset = Subset.of(self.cell, point, active)
+
+    @property
+    def will_keep(self) -> bool:
+        """Whether the next evaluation is one to keep."""
+        return self._likely_last
+
+    def _keep(self, z: Tensor, evaluate: Callable[[Tensor], Point]) -> Point:
+        assert self.prepare is not None
+        with torch.set_grad_enabled(self.builds_graph):
+            point = self._in_full(self.prepare(z), evaluate)
+        self.kept, self.kept_at = point, z
+        return Point(z, point.r.detach(), point.norm, point.scale, point.objective)
+
+    def _in_full(self, z: Tensor, evaluate: Callable[[Tensor], Point]) -> Point:
+        self.cell.reset_statistics()
+        if self.cell.execution.autocast is not None and not self.cell.execution.compiled:
+            torch.clear_autocast_cache()  # It would reuse weights that it cast with gradients off.
+        return evaluate(z)
+
+    def _at_solution(self, z: Tensor) -> Point:
+        if self.kept is not None and self.kept.z is z:
+            point, self.kept = self.kept, None
+        else:
+            point = self._in_full(z, self.point_at)
+        self.cell.commit_statistics()
+        self.final = Point(z.detach(), point.r.detach(), point.norm, point.scale)
+        return point
+
+    def build_graph(
+        self, graph: Callable[[Evaluator, Tensor], tuple[Tensor, Tensor]], z: Tensor
+    ) -> tuple[Tensor, Tensor, Evaluation | None]:
+        """The results of a backward method's `graph`, and the last evaluation that it made."""
+        noted: list[Point] = []
+        self._noted = noted
+        try:
+            value, r = graph(self, z)
+        finally:
+            self._noted = None
+        return value, r, (noted[-1].z, noted[-1].r) if noted else None
+
+    def needs_gradient(self, output: Tensor) -> bool:
+        """Whether `output` depends on anything that the user may want a gradient for."""
+        execution = self.cell.execution
+        return (
+            execution.compiled or execution.transformed or self.cell.tracker.needs_gradient(output)
+        )
+
+    def doubts(self, before: Point, point: Point, tol: float, atol: float) -> Tensor | None:
+        equation = self.equation
+        if not isinstance(equation, RelativeToStart) or not tol:
+            return None
+        # A solver that has stopped moving shows no slope, so one is measured after the loop.
+        resting = ((point.z if self._tried is None else self._tried) == before.z).all(dim=1)
+        sure = equation.is_small(point, tol, atol) | equation.step_shows_solution(
+            before, point, tol
+        )
+        return ~(sure | resting)
+
+    def reported(self, point: Point) -> Tensor:
+        return self.equation.reported(point)
+
+    def per_sample(self, values: Tensor) -> Tensor:
+        """Give figures whose last axis has one entry for each row the shape that users see."""
+        return self.equation.per_sample(values)
+
+    def linearize(self, z: Tensor) -> tuple[Point, Operator]:
+        if not self.cell.execution.transformed:
+            return self._linearize_by_autograd(z)
+
+        # Detaching `z` would hide it from the `torch.func` transform.
+        def residual(z: Tensor) -> tuple[Tensor, tuple[Tensor, Tensor]]:
+            point = self.point_at(z)
+            return point.r, (point.norm, point.scale)
+
+        r, product, (size, scale) = torch.func.vjp(residual, z, has_aux=True)  # type: ignore[misc]
+        return Point(z, r, size, scale), lambda sigma: -product(sigma)[0]
+
+    def _linearize_by_autograd(self, z: Tensor) -> tuple[Point, Operator]:
+        unrolled, tracked = torch.is_grad_enabled(), self.cell.tracker.track(z)
+        with torch.enable_grad(), nullcontext() if unrolled else own_graph():
+            point = self.point_at(tracked)
+        r = point.r
+        plain = Point(z, r if unrolled else r.detach(), point.norm, point.scale, point.objective)
+        return plain, lambda sigma: -pull_back(r, tracked, sigma, unrolled)
+
+    def outer_gradient(self, z: Tensor) -> Tensor:
+        assert self._outer_loss is not None
+        loss = self.cell.sibling(self._outer_loss, "outer_loss")
+
+        def value_at(z: Tensor) -> Tensor:
+            with torch.enable_grad(), loss.hold(isolated=True):
+                value = loss(self.layout.unflatten(z, copy=True))
+            if not isinstance(value, Tensor) or value.numel() != 1 or not value.requires_grad:
+                raise ValueError(
+                    "outer_loss must return a scalar tensor that depends on its argument"
+                )
+            return value
+
+        if self.cell.execution.transformed:
+            return torch.func.grad(lambda z: value_at(z).sum())(z)
+        with own_graph():
+            value = value_at(z := z.detach().requires_grad_())
+        return pull_back(value, z, torch.ones_like(value))

@@ -1,0 +1,87 @@
+"""Tensors, containers and modules."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any
+
+from torch import Tensor, nn
+from torch.nn.modules.module import register_module_forward_pre_hook
+
+from deq._compat.lookup import find
+
+# The private bases of all BatchNorms, and of those and InstanceNorms.
+BatchNorm: Any = nn.BatchNorm1d.__base__
+NormBase: Any = BatchNorm.__base__
+
+_HAS_VERSIONS = find("torch.Tensor._version") is not None
+_assert_async = find("torch._assert_async")
+_foreach_copy = find("torch._foreach_copy_")
+_containers = find("torch.utils._pytree.SUPPORTED_NODES", {})
+_global_hooks = find("torch.nn.modules.module._global_forward_pre_hooks")
+
+
+def has_versions() -> bool:
+    """Without them, writes can't be seen, and a cell always gets a copy of the state."""
+    return _HAS_VERSIONS
+
+
+def version(tensor: Tensor) -> int:
+    """A number that each write into `tensor` raises."""
+    return tensor._version if _HAS_VERSIONS and not tensor.is_inference() else 0
+
+
+def assert_on_device(condition: Tensor, message: str) -> None:
+    """Fail unless `condition` holds, without waiting for the device."""
+    if _assert_async is not None:
+        _assert_async(condition, message)
+    elif not condition:
+        raise RuntimeError(message)
+
+
+def copy_all(targets: list[Tensor], sources: list[Tensor]) -> None:
+    """`target.copy_(source)` for each pair, in few kernels."""
+    if targets and _foreach_copy is not None:
+        _foreach_copy(targets, sources)
+        return
+    for target, source in zip(targets, sources):
+        target.copy_(source)
+
+
+def open_registered(value: Any) -> tuple[list[Any], Callable[[list[Any]], Any]] | None:
+    """If torch's pytree knows `value` as a container: its children, and what makes another."""
+    if (node := _containers.get(type(value))) is None:
+        return None
+    children, context = node.flatten_fn(value)
+    return list(children), lambda others: node.unflatten_fn(others, context)
+
+
+def is_iterating_spectral_norm(module: nn.Module) -> bool:
+    """Whether `module` is the spectral norm parametrization, in the mode that takes a step."""
+    return hasattr(module, "n_power_iterations") and module.training
+
+
+def forward_pre_hooks(module: nn.Module) -> dict[int, Any]:
+    """The module's own table of these hooks, which may be edited."""
+    return vars(module).get("_forward_pre_hooks", {})
+
+
+def own_parameters(module: nn.Module) -> dict[str, Any]:
+    """The module's own table of parameters, which may be edited."""
+    return vars(module).get("_parameters", {})
+
+
+@contextmanager
+def global_pre_hook(hook: Callable[[nn.Module, Any], None]) -> Iterator[None]:
+    """Call `hook` before every module. Its key in torch's table is always the same, because
+    compiled code that has seen another key would be compiled again."""
+    if _global_hooks is None:
+        with register_module_forward_pre_hook(hook):
+            yield
+        return
+    _global_hooks[-1] = hook
+    try:
+        yield
+    finally:
+        del _global_hooks[-1]
