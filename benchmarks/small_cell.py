@@ -23,6 +23,7 @@ SOLVERS = {
     "Anderson": (deq.Anderson, "anderson"),
     "Picard": (deq.Picard, "fixed_point_iter"),
 }
+SIZES = ((16, 64), (48, 96), (64, 256))
 CALLS_A_ROUND = 10
 _NO_KERNEL = ("empty", "new_empty", "_unsafe_view", "_local_scalar_dense", "lift_fresh")
 
@@ -95,6 +96,23 @@ def compiled(model: nn.Module, x: Tensor, **options: Any) -> tuple[Any, float]:
         return model, timed(partial(train, model, x, 1))
 
 
+def grid(rounds: int) -> str:
+    """Our speed against torchdeq's, at three sizes and four budgets."""
+    rows = []
+    for batch, width in SIZES:
+        cell, x = Cell(width), torch.randn(batch, width) / 2
+        for steps in (1, 4, 10, 20):
+            runs = {
+                (name, make): partial(timed, partial(train, make(cell, name, steps), x))
+                for name in SOLVERS
+                for make in (ours, theirs)
+            }
+            times = interleave(runs, rounds)
+            speeds = (ratio(times[name, theirs], times[name, ours]) for name in SOLVERS)
+            rows.append([f"{batch} × {width}", steps, *speeds])
+    return table(["batch × width", "steps", *SOLVERS], rows)
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--batch", type=int, default=32)
@@ -103,9 +121,13 @@ def main() -> None:
     parser.add_argument("--tol", type=float, default=0.0)
     parser.add_argument("--rounds", type=int, default=31)
     parser.add_argument("--compile", nargs="*", choices=SOLVERS, default=["Broyden"])
+    parser.add_argument("--grid", action="store_true", help=grid.__doc__)
     args = parser.parse_args()
     torch.set_num_threads(1)
     torch.manual_seed(0)
+    if args.grid:
+        print(machine(), grid(args.rounds), sep="\n\n")
+        return
     cell, x = Cell(args.width), torch.randn(args.batch, args.width) / 2
     models: dict[Any, Any] = {("the cell alone", ""): partial(cell_alone, cell, args.steps)}
     notes = []

@@ -13,7 +13,8 @@ from torch import Tensor
 
 from deq._cell.modes import refuse_inference
 from deq._core.checks import check_int
-from deq._core.state import Layout, tree_map, walk
+from deq._core.state import Layout
+from deq._core.trees import tree_map, walk
 from deq._request import check_pairing
 from deq.backward.base import Backward
 from deq.backward.implicit import Implicit
