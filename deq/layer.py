@@ -18,8 +18,8 @@ from deq._compat import may_break_graph, with_callers_compiler
 from deq._core.advice import advice, warn
 from deq._core.carry import carry_over
 from deq._core.checks import check_int, step_range
-from deq._core.overrides import setting
-from deq._core.trees import detached, tree_map, walk
+from deq._core.overrides import overridable
+from deq._core.trees import detached, tree_map
 from deq._request import Request, check_pairing, solve
 from deq.backward.base import Backward
 from deq.backward.implicit import Implicit
@@ -70,7 +70,10 @@ class DEQ(nn.Module):
     """
 
     unrolled_steps: int | None = None
-    iterates: Sequence[int] = ()
+    # A training step may override these for its own length.
+    iterates: Any = overridable("iterates", ())
+    outer_loss: Any = overridable("outer_loss")
+    train_steps: Any = overridable("train_steps")
 
     def __init__(
         self,
@@ -130,29 +133,12 @@ class DEQ(nn.Module):
         return handle
 
     def forward(self, x: Any, *args: Any, **kwargs: Any) -> Any:
-        """Return the fixed point. The arguments are those of `solve`, and `on_solution`.
-
-        That is a function that gets this call's `Solution`. Unlike `solve`, a call of the module
-        runs its forward hooks.
-        """
-        on_solution = kwargs.pop("on_solution", None)
-        steps = setting(self, "unrolled_steps")
-        if steps is not None and on_solution is None and not self._solution_hooks:
-            return self._warm_up(steps, (x, *args), kwargs)
+        """Return the fixed point. The arguments are those of `solve`."""
+        receive = kwargs.pop("_receive", None)  # how MDEQ gets the Solution from a module call
         solution = self.solve(x, *args, **kwargs)
-        if on_solution is not None:
-            on_solution(solution)
+        if receive is not None:
+            receive(solution)
         return solution.value
-
-    def _warm_up(self, steps: int, args: tuple[Any, ...], keywords: dict[str, Any]) -> Any:
-        """The warm-up's value, which takes one call less than a `Solution` with its residual."""
-        check_int("unrolled_steps", steps, 1)
-        own = {name: keywords.pop(name, None) for name in _OWN_KEYWORDS}
-        z0 = self._own_start(args, keywords, detach=False) if own["z0"] is None else own["z0"]
-        value = self._unroll(z0, args, keywords, own["first"], steps)
-        dtypes = {path: leaf.dtype for path, leaf in walk(z0)}  # Autocast may have changed them.
-        wanted = iter([dtypes.get(path, leaf.dtype) for path, leaf in walk(value)])
-        return tree_map(lambda leaf: leaf.to(next(wanted)), value)
 
     def solve(
         self,
@@ -174,8 +160,8 @@ class DEQ(nn.Module):
         if given := [name for name, value in zip(_OWN_KEYWORDS, own) if value is not None]:
             self._warn_of_shadowed(given, 2 + len(args))
         solver, backward = self._budgeted_solver(), self.backward
-        short = self.training and setting(self, "train_steps") is not None
-        if setting(self, "unrolled_steps") is not None:
+        short = self.training and self.train_steps is not None
+        if self.unrolled_steps is not None:
             backward, short = Unrolled(), True
         predicted = z0 is None and self.start is not None
         if z0 is None:
@@ -188,9 +174,9 @@ class DEQ(nn.Module):
             solver,
             backward,
             batched=self.batched,
-            outer_loss=setting(self, "outer_loss") if outer_loss is None else outer_loss,
+            outer_loss=self.outer_loss if outer_loss is None else outer_loss,
             strict=(self.strict and not short) if strict is None else strict,
-            iterates=iterates if len(iterates) else setting(self, "iterates"),
+            iterates=iterates if len(iterates) else self.iterates,
             keywords=kwargs,
             first=first,
             jittered=short or (self.training and self.jitter > 0),
@@ -246,14 +232,12 @@ class DEQ(nn.Module):
         """
         check_int("steps", steps, 1)
         z = self._own_start((x, *args), kwargs, detach=False) if z0 is None else z0
-        return self._unroll(z, (x, *args), kwargs, first, steps)
-
-    def _unroll(self, *call: Any) -> Any:
+        call = (z, (x, *args), kwargs, first, steps)
         if may_break_graph():
-            return with_callers_compiler(lambda _: self._apply_cell(*call))
-        return self._apply_cell(*call)
+            return with_callers_compiler(lambda _: self._unroll(*call))
+        return self._unroll(*call)
 
-    def _apply_cell(
+    def _unroll(
         self, z: Any, args: Any, keywords: Any, first: dict[str, Any] | None, steps: int
     ) -> Any:
         with open_cell(self.cell, z, args, "cell", keywords, first, solving=False) as (cell, z):
@@ -283,14 +267,14 @@ class DEQ(nn.Module):
                 )
 
     def _training_range(self) -> tuple[int, int] | None:
-        if (steps := setting(self, "train_steps")) is None:
+        if (steps := self.train_steps) is None:
             return None
         if self.jitter:
             raise ValueError("train_steps and jitter both set the budget in training; drop one")
         return step_range("train_steps", steps)
 
     def _budgeted_solver(self) -> Solver:
-        if (steps := setting(self, "unrolled_steps")) is not None:
+        if (steps := self.unrolled_steps) is not None:
             check_int("unrolled_steps", steps, 1)
             return Picard(max_steps=steps, tol=0, keep_best=False)
         if not self.training and self.eval_steps is not None:

@@ -214,3 +214,10 @@ def test_a_cell_that_calls_autograd_is_told_what_to_do_and_that_works():
     exact = value_and_gradient(lambda x: deq.minimize(energy, 0 * x, (x,)).value, x)
     for cell in (advised, lambda z, x: z - torch.func.grad(energy)(z, x)):
         assert_close(value_and_gradient(deq.DEQ(cell), x), exact)
+
+
+def test_an_outer_loss_that_is_a_module_is_a_child_of_the_layer():
+    layer = deq.DEQ(lambda z, x: z / 2 + x, outer_loss=(loss := torch.nn.Linear(1, 1)))
+    assert layer.outer_loss is loss and "outer_loss.weight" in layer.state_dict()
+    layer.outer_loss = None
+    assert layer.outer_loss is None and not layer.state_dict()

@@ -17,7 +17,7 @@ _active: list[tuple[object, dict[str, Any]]] = []
 
 @contextmanager
 def overriding(layer: object, **settings: Any) -> Iterator[None]:
-    """Make `setting` give these values in place of the layer's attributes."""
+    """Make these `overridable` attributes of the layer read as the given values."""
     entry = layer, settings
     _active.append(entry)
     try:
@@ -26,9 +26,23 @@ def overriding(layer: object, **settings: Any) -> Iterator[None]:
         del _active[next(index for index, other in enumerate(_active) if other is entry)]
 
 
-def setting(layer: object, name: str) -> Any:
-    """The latest override of an attribute, or else the attribute."""
-    for owner, settings in _active[::-1]:
-        if owner is layer and name in settings:
-            return settings[name]
-    return getattr(layer, name)
+def overridable(name: str, default: Any = None) -> property:
+    """An attribute of a module that `overriding` can cover. Assigning to it ends that."""
+
+    def get(layer: Any) -> Any:
+        for owner, settings in _active[::-1]:
+            if owner is layer and name in settings:
+                return settings[name]
+        if name in layer.__dict__:
+            return layer.__dict__[name]
+        if default is not None:
+            return default
+        raise AttributeError(name)  # It is a module, which torch then finds among the children.
+
+    def set(layer: Any, value: Any) -> None:
+        for owner, settings in _active:
+            if owner is layer:
+                settings.pop(name, None)
+        layer.__dict__[name] = value
+
+    return property(get, set)

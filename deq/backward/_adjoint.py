@@ -17,13 +17,15 @@ from deq._cell.modes import full_precision
 from deq._core.rows import Operator, common_magnitude, magnitude, select
 from deq.backward._checks import check_inner_solution, solve_and_check
 from deq.backward.base import Backward
-from deq.backward.implicit import Implicit
+from deq.backward.implicit import Implicit, linear_solver
 from deq.backward.jacobian_free import JacobianFree
 from deq.backward.phantom import Phantom
+from deq.backward.shine import SHINE
 from deq.backward.system import AdjointSystem, mapped, spans_ranks
 from deq.solution import BackwardReport
 from deq.solvers._forward import Attempt, ForwardSolve
 from deq.solvers._verdict import Verdict
+from deq.solvers.base import Solver
 
 _TILE = 2**20
 """The most numbers in the right-hand sides that are solved at once."""
@@ -62,10 +64,18 @@ def adjoint_of(method: Backward, v: Tensor, system: AdjointSystem) -> Tensor:
     """`method.adjoint`, for a `v` of any size, and checked if it is meant to solve the system."""
     if type(method) in (JacobianFree, Phantom) and not method.needs_products:
         return v  # These give it back, so scaling it would only cost kernels.
-    solver = method.checked_solver(system)
+    solver = _solver_to_check(method, system)
     if solver is None:
         return _scaled_adjoint(method, v, system)
     return solve_and_check(partial(_scaled_adjoint, method), v, system, solver)
+
+
+def _solver_to_check(method: Backward, system: AdjointSystem) -> Solver | None:
+    """The linear solver by which the method aims at the exact gradient, if it does."""
+    if isinstance(method, Implicit):
+        return linear_solver(method, system)
+    refine = method.refine if isinstance(method, (SHINE, JacobianFree)) else None
+    return refine if isinstance(refine, Solver) and refine.stops_early else None
 
 
 def _scaled_adjoint(method: Backward, v: Tensor, system: AdjointSystem) -> Tensor:

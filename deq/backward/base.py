@@ -56,11 +56,6 @@ class Backward(Option, abstract=True):
         """Return the value of the solve, and the tensor that `u` is sent back through."""
         return z, problem.evaluate(z, record=True).r
 
-    def checked_solver(self, system: AdjointSystem) -> Solver | None:
-        """The linear solver by which `adjoint` means to solve the system, if it does. The result
-        is then checked, and a failure is told."""
-        return None
-
 
 def check_linear_solver(name: str, solver: object) -> None:
     """Raise unless `solver` can solve the adjoint system."""
@@ -71,11 +66,6 @@ def check_linear_solver(name: str, solver: object) -> None:
             f"{name}={solver} cannot solve the backward pass's linear system; "
             "use GMRES(), CG() or Broyden()"
         )
-
-
-def refines_to_tolerance(refine: int | Solver) -> Solver | None:
-    """`refine`, if it is a solver with a tolerance, and so aims at the exact gradient."""
-    return refine if isinstance(refine, Solver) and refine.stops_early else None
 
 
 def check_refine(refine: int | Solver) -> None:

@@ -55,15 +55,17 @@ class Implicit(Backward):
     def adjoint(self, v: Tensor, system: AdjointSystem) -> Tensor:
         estimate = system.estimate
         preconditioner = None if estimate is None else (estimate.apply_transposed, estimate.apply)
-        return system.solve(self.checked_solver(system), v, system.guess, preconditioner)
+        return system.solve(linear_solver(self, system), v, system.guess, preconditioner)
 
-    def checked_solver(self, system: AdjointSystem) -> Solver:
-        if self.solver is not None:
-            return self.solver
-        forward, dtype = system.solver, system.z.dtype
-        method = CG if system.symmetric else GMRES
-        if not forward.stops_early:
-            return method(max_steps=max(forward.max_steps, 1), tol=0)
-        usual = method().tolerance(dtype)
-        tol = min(forward.tolerance(dtype) or usual, usual)
-        return method(max_steps=max(forward.max_steps, 200), tol=max(tol, torch.finfo(dtype).eps))
+
+def linear_solver(method: Implicit, system: AdjointSystem) -> Solver:
+    """The method's own solver, or the default that suits this system."""
+    if method.solver is not None:
+        return method.solver
+    forward, dtype = system.solver, system.z.dtype
+    kind = CG if system.symmetric else GMRES
+    if not forward.stops_early:
+        return kind(max_steps=max(forward.max_steps, 1), tol=0)
+    usual = kind().tolerance(dtype)
+    tol = min(forward.tolerance(dtype) or usual, usual)
+    return kind(max_steps=max(forward.max_steps, 200), tol=max(tol, torch.finfo(dtype).eps))

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
-from deq.backward.base import Backward, check_refine, refines_to_tolerance
+from deq.backward.base import Backward, check_refine
 from deq.backward.system import AdjointSystem
 from deq.solvers.base import Solver
 
@@ -37,9 +37,6 @@ class JacobianFree(Backward):
     @property
     def needs_products(self) -> bool:
         return self.refine != 0
-
-    def checked_solver(self, system: AdjointSystem) -> Solver | None:
-        return refines_to_tolerance(self.refine)
 
     def adjoint(self, v: Tensor, system: AdjointSystem) -> Tensor:
         if self.refine == 0:

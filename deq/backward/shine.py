@@ -11,7 +11,7 @@ from deq._cell.evaluator import Evaluator
 from deq._core.checks import check_number
 from deq._core.rows import norm, select
 from deq.backward._recompute import can_recompute, recomputed_residual
-from deq.backward.base import Backward, check_refine, refines_to_tolerance
+from deq.backward.base import Backward, check_refine
 from deq.backward.system import AdjointSystem
 from deq.solvers.base import Solver
 
@@ -63,9 +63,6 @@ class SHINE(Backward):
     @property
     def needs_products(self) -> bool:
         return self.refine != 0
-
-    def checked_solver(self, system: AdjointSystem) -> Solver | None:
-        return refines_to_tolerance(self.refine)
 
     def adjoint(self, v: Tensor, system: AdjointSystem) -> Tensor:
         estimate = system.estimate

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import dataclasses
-from contextlib import nullcontext
 from typing import Any
 
 import torch
@@ -11,7 +10,6 @@ from torch import Tensor, nn
 
 from deq._core.carry import carry_over
 from deq._core.checks import check_int
-from deq._core.overrides import overriding
 from deq.backward.base import Backward
 from deq.backward.shine import SHINE
 from deq.layer import DEQ
@@ -64,7 +62,7 @@ class MDEQ(nn.Module):
     ) -> None:
         super().__init__()
         check_int("in_chans", in_chans, 1)
-        self.config, self.in_chans = config, in_chans
+        self.config, self.in_chans, self.unrolled_steps = config, in_chans, unrolled_steps
         self.stem = stem(in_chans, config)
         solver = solver or Broyden(max_steps=18, tol=1e-3)
         backward = backward or SHINE(fallback=1.8)
@@ -78,25 +76,9 @@ class MDEQ(nn.Module):
             start=MultiscaleStart(config) if config.learned_start else None,
             drop_converged=True,
         )
-        self.unrolled_steps = unrolled_steps
         self.neck, self.num_features = self._make_neck()
         self.head_hidden_size = self.num_features
         self.reset_classifier(num_classes)
-
-    @property
-    def unrolled_steps(self) -> int | None:
-        """That of the layer."""
-        return self.deq.unrolled_steps
-
-    @unrolled_steps.setter
-    def unrolled_steps(self, steps: int | None) -> None:
-        self.deq.unrolled_steps = steps
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        steps = state.pop("unrolled_steps", None)  # Older pickles hold it here.
-        super().__setstate__(state)
-        if steps is not None:
-            self.unrolled_steps = steps
 
     def _make_neck(self) -> tuple[nn.Module, int]:
         """What merges the scales, and the channels of its result."""
@@ -152,10 +134,9 @@ class MDEQ(nn.Module):
             z0, options["first"] = self.initial_state(injection), self._first_call
         # As a module call, so that the layer's forward hooks run and may replace the value.
         solutions: list[Solution] = []
-        options["on_solution"] = lambda found: solutions.append(found)
-        warming_up = self.unrolled_steps is not None
-        with overriding(self.deq, unrolled_steps=None) if warming_up else nullcontext():
-            value = self.deq(injection, z0=z0, **options)
+        value = self.deq(
+            injection, z0=z0, _receive=lambda found: solutions.append(found), **options
+        )
         (solution,) = solutions
         return solution if value is solution.value else dataclasses.replace(solution, value=value)
 

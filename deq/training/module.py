@@ -153,16 +153,13 @@ class DEQModule(pl.LightningModule):
             when = {"monitor": "val/loss", "frequency": self.trainer.check_val_every_n_epoch or 1}
         return {"optimizer": optimizer, "lr_scheduler": {"scheduler": scheduler, **when}}
 
-    def configure_callbacks(self) -> Sequence[pl.Callback]:
-        return [self._overrides]
-
     def on_fit_start(self) -> None:
         self._recorder = SolveRecorder(self.model)  # The model may have been replaced.
         self._train_metrics = (self.task.metrics.clone().to(self.device),)  # not a submodule
 
     def on_train_batch_start(self, batch: Any, batch_idx: int) -> None:
         self._set_phase(self.model, self.global_step)
-        self._overrides.clear()
+        self._overrides.begin_batch(self.trainer)
         self._set_budget()
         self._regularized = False
 
@@ -176,7 +173,8 @@ class DEQModule(pl.LightningModule):
 
         if self._reads_out:
             (layer,) = self._recorder.names
-            self._overrides.add(
+            self._overrides.end_backward()
+            self._overrides.for_backward(
                 layer,
                 outer_loss=outer_loss if layer.outer_loss is None else layer.outer_loss,
                 iterates=self.correction or layer.iterates,
@@ -214,7 +212,7 @@ class DEQModule(pl.LightningModule):
         low, high = self.budgets(share)
         steps = np.random.default_rng([self.seed, self.global_step, 2]).integers(low, high + 1)
         for layer in self._recorder.names:
-            self._overrides.add(layer, train_steps=int(steps))
+            self._overrides.for_batch(layer, train_steps=int(steps))
 
     def _total_steps(self) -> float:
         return self.trainer.estimated_stepping_batches
@@ -251,13 +249,16 @@ class DEQModule(pl.LightningModule):
                     "regularisers-have-no-effect",
                 )
             )
-        super().backward(loss, *args, **kwargs)
+        try:
+            super().backward(loss, *args, **kwargs)
+        finally:
+            self._overrides.end_backward()
         # `fell_back` is known only after the backward pass.
         means = self._recorder.take_means()
         self._log_figures("train", {k: v for k, v in means.items() if k not in self.task.metrics})
 
     def validation_step(self, batch: Any, batch_idx: int, dataloader_idx: int = 0) -> Tensor | None:
-        self._overrides.clear()  # in case a subclass has replaced `configure_callbacks`
+        self._overrides.end_backward()  # in case the step before returned no loss
         model = self._evaluated_model()
         if self.trainer.state.fn == "fit":  # as it was in the latest training step
             for each in {self.model, model}:

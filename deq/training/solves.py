@@ -9,7 +9,6 @@ import torch
 from torch import Tensor, nn
 from torch.utils.hooks import RemovableHandle
 
-from deq._core.overrides import setting
 from deq.backward.phantom import Phantom
 from deq.layer import DEQ
 from deq.models.layers import find_layers
@@ -31,8 +30,7 @@ class SolveRecorder:
     def start(self) -> SolveRecorder:
         self.stop()
         self.solves = []
-        solving = (layer for layer in self.names if layer.unrolled_steps is None)  # no warm-up
-        self._handles = [layer.register_solution_hook(self._record) for layer in solving]
+        self._handles = [layer.register_solution_hook(self._record) for layer in self.names]
         return self
 
     def stop(self, *_: Any) -> None:
@@ -54,7 +52,7 @@ class SolveRecorder:
                 with torch.no_grad():
                     # Phantom's steps come after the solver's, so take the residual from them.
                     figures["residual"] = residual_loss(solution).sqrt()
-            short = layer.training and setting(layer, "train_steps") is not None
+            short = layer.training and layer.train_steps is not None
             if layer.solver.stops_early and not short:
                 figures |= {name: solution.status == status for name, status in _SHARES.items()}
             if solution.report.fell_back is not None:

@@ -289,8 +289,18 @@ def test_training_leaves_the_models_settings_alone(samples, fails):
     pickle.loads(pickle.dumps(module.model))
 
 
-def test_the_warm_up_calls_the_cell_as_often_as_its_depth(samples):
-    model, calls = Net(inputs=4), []
-    model.layer.cell.register_forward_hook(lambda *_: calls.append(1))
-    trainer(max_steps=1).fit(DEQModule(model, warmup_steps=5, warmup_depth=3), loader(samples))
-    assert len(calls) == 3
+def test_a_subclass_can_read_and_replace_a_steps_budget(samples):
+    class Own(DEQModule):
+        def configure_callbacks(self):
+            return []
+
+        def on_train_batch_start(self, batch, index):
+            super().on_train_batch_start(batch, index)
+            assert self.model.layer.train_steps == 3
+            if index == 1:
+                self.model.layer.train_steps = 7
+
+    model, steps = Net(inputs=4), []
+    model.layer.register_solution_hook(lambda _, solution: steps.append(int(solution.steps[0])))
+    trainer(max_steps=3).fit(Own(model, train_steps=3), loader(samples))
+    assert steps == [3, 7, 3] and model.layer.train_steps == 7 and model.layer.outer_loss is None
