@@ -21,7 +21,7 @@ if __name__ == "__main__":
     if fault == "sum":
         machine.all_reduce_sum = lambda *args: [all_reduce_sum(*args)[0] + 1]
     elif fault == "gradient":
-        deq.Phantom.adjoint = lambda _, v, system: v * (2 if v.dtype == torch.float32 else 1)
+        deq.SHINE.adjoint = lambda _, v, system: v * (2 if v.dtype == torch.float32 else 1)
     elif fault == "folder":
         machine.check_folder = lambda folder, failure: check_folder(folder / "local", failure)
     elif fault == "weights":

@@ -103,11 +103,13 @@ def test_a_device_that_miscounts_fails(check, monkeypatch):
 @pytest.mark.slow
 @pytest.mark.parametrize("factor", [1.02, torch.nan])
 def test_a_wrong_gradient_fails(check, clock, monkeypatch, factor):
-    def adjoint(_, v, system):
-        return v * factor if v.dtype == torch.float32 else v
+    original = deq.SHINE.adjoint
 
-    monkeypatch.setattr(deq.Phantom, "adjoint", adjoint)
-    assert "Phantom" in check(code=1)["failed"]["gradients"]
+    def adjoint(method, v, system):
+        return original(method, v, system) * (factor if v.dtype == torch.float32 else 1)
+
+    monkeypatch.setattr(deq.SHINE, "adjoint", adjoint)
+    assert "SHINE" in check(code=1)["failed"]["gradients"]
 
 
 @pytest.mark.slow
