@@ -32,7 +32,7 @@ def test_one_that_writes_only_when_it_is_too_late_to_begin_again_is_refused():
     def cell(z, x):  # Phantom's own steps are the last two calls.
         return (z.mul_(0.5) if next(calls) > 3 else z * 0.5) + x
 
-    layer = deq.DEQ(cell, deq.Picard(max_steps=2, tol=0), deq.Phantom(steps=2))
+    layer = deq.DEQ(cell, deq.Picard(max_steps=2, tol=0, keep_best=False), deq.Phantom(steps=2))
     with pytest.raises(ValueError, match="in some calls only"):
         layer(inputs())
 
