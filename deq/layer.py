@@ -71,9 +71,10 @@ class DEQ(nn.Module):
 
     unrolled_steps: int | None = None
     # A training step may override these for its own length.
-    iterates: Any = overridable("iterates", ())
+    iterates: Any = overridable("iterates")
     outer_loss: Any = overridable("outer_loss")
     train_steps: Any = overridable("train_steps")
+    _iterates: Sequence[int] = ()
 
     def __init__(
         self,
@@ -116,7 +117,11 @@ class DEQ(nn.Module):
         added["_solution_hooks"] = OrderedDict()
         if "start" not in state["_modules"]:
             added["start"] = None
-        super().__setstate__(added | state)
+        state = added | state
+        for name in ("iterates", "outer_loss", "train_steps"):  # They held these as they are read.
+            if name in state:
+                state.setdefault(f"_{name}", state.pop(name))
+        super().__setstate__(state)
 
     def register_solution_hook(self, hook: SolutionHook) -> RemovableHandle:
         """Call `hook(layer, solution)` after each solve, until the returned handle is removed.

@@ -216,6 +216,13 @@ def test_a_cell_that_calls_autograd_is_told_what_to_do_and_that_works():
         assert_close(value_and_gradient(deq.DEQ(cell), x), exact)
 
 
+def test_a_pickle_keeps_the_settings_that_training_may_override():
+    layer = deq.DEQ(torch.add, outer_loss=torch.sum, train_steps=(1, 2))
+    layer.iterates = (1,)
+    copied = pickle.loads(pickle.dumps(layer))
+    assert (copied.outer_loss, copied.train_steps, copied.iterates) == (torch.sum, (1, 2), (1,))
+
+
 def test_an_outer_loss_that_is_a_module_is_a_child_of_the_layer():
     layer = deq.DEQ(lambda z, x: z / 2 + x, outer_loss=(loss := torch.nn.Linear(1, 1)))
     assert layer.outer_loss is loss and "outer_loss.weight" in layer.state_dict()

@@ -26,23 +26,21 @@ def overriding(layer: object, **settings: Any) -> Iterator[None]:
         del _active[next(index for index, other in enumerate(_active) if other is entry)]
 
 
-def overridable(name: str, default: Any = None) -> property:
-    """An attribute of a module that `overriding` can cover. Assigning to it ends that."""
+def overridable(name: str) -> property:
+    """An attribute of a module that `overriding` can cover. Assigning to it ends that. Its own
+    value is kept as `_name`, or among the children if it is a module."""
+    own = f"_{name}"
 
-    def get(layer: Any) -> Any:
+    def get(self: Any) -> Any:
         for owner, settings in _active[::-1]:
-            if owner is layer and name in settings:
+            if owner is self and name in settings:
                 return settings[name]
-        if name in layer.__dict__:
-            return layer.__dict__[name]
-        if default is not None:
-            return default
-        raise AttributeError(name)  # It is a module, which torch then finds among the children.
+        return self._modules[name] if name in self._modules else getattr(self, own, None)
 
-    def set(layer: Any, value: Any) -> None:
+    def set(self: Any, value: Any) -> None:
         for owner, settings in _active:
-            if owner is layer:
+            if owner is self:
                 settings.pop(name, None)
-        layer.__dict__[name] = value
+        setattr(self, own, value)
 
     return property(get, set)

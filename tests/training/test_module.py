@@ -267,7 +267,8 @@ def test_the_data_has_a_test_loader_if_it_has_a_test_split(here):
 
 
 def settings_of(model):
-    return {k: v for k, v in vars(model.layer).items() if k[0] != "_" and k != "training"}
+    copied = copy.deepcopy(model.layer)
+    return copied.outer_loss, copied.train_steps, copied.iterates
 
 
 @pytest.mark.parametrize("fails", [False, True])
