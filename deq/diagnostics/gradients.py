@@ -182,7 +182,8 @@ def _borrowed(model: nn.Module, layer: DEQ) -> Iterator[list[Solution]]:
             warnings.filterwarnings("ignore", category=RuntimeWarning, module="deq")
             yield solutions
     finally:
-        vars(layer).update(settings)
+        for name, value in settings.items():
+            setattr(layer, name, value)
         with torch.no_grad():
             for buffer, saved in buffers:
                 buffer.copy_(saved)
