@@ -118,7 +118,8 @@ class DEQ(nn.Module):
         if "start" not in state["_modules"]:
             added["start"] = None
         state = added | state
-        for name in ("iterates", "outer_loss", "train_steps"):  # They held these as they are read.
+        # Older pickles hold these under their public names.
+        for name in ("iterates", "outer_loss", "train_steps"):
             if name in state:
                 state.setdefault(f"_{name}", state.pop(name))
         super().__setstate__(state)

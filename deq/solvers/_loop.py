@@ -193,13 +193,11 @@ def _begin(solver: Solver, problem: Problem, point: Point) -> tuple[Progress, Te
         excess = excess if surely(usable) else excess.where(usable, torch.nan)
         active = excess > 1
     best = Best(point.z, residual, point.objective, point.r if torch.is_grad_enabled() else None)
-    if for_loop(
-        problem
-    ).static:  # a step that is compiled for shared tensors would be compiled again
+    if for_loop(problem).static:
+        # A step that is compiled for shared tensors would be compiled again.
         best = Best(point.z.clone(), residual.clone(), None)
-    return Progress(
-        point, solver.init(problem, point), residual, best, active, excess, gauge
-    ), usable
+    now = Progress(point, solver.init(problem, point), residual, best, active, excess, gauge)
+    return now, usable
 
 
 def _worst(now: Progress, tol: float, problem: Problem) -> float:
