@@ -26,6 +26,7 @@ from deq.solvers.cg import CG
 from deq.solvers.gmres import GMRES
 from deq.solvers.lbfgs import LBFGS
 from deq.solvers.momentum import Chebyshev, GradientDescent, HeavyBall
+from deq.solvers.newton import Newton
 from deq.solvers.picard import Picard
 from deq.solvers.reversible import Reversible
 from deq.solvers.sobolev import Sobolev
@@ -60,6 +61,7 @@ __all__ = [
     "Implicit",
     "JacobianFree",
     "JacobianRegularizer",
+    "Newton",
     "Phantom",
     "Picard",
     "Point",

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import KW_ONLY, dataclass
+from functools import partial
 from typing import Any
 
 import torch
@@ -11,10 +12,11 @@ from torch import Tensor
 
 from deq import _compat
 from deq._cell.equations import Equation
-from deq._cell.evaluator import Evaluator
+from deq._cell.evaluator import Evaluator, Halt
 from deq._cell.opening import open_cell
+from deq._core.advice import Reporter
 from deq._core.checks import check_int
-from deq._core.state import Layout
+from deq._core.grouping import layout_of
 from deq.backward import _routes
 from deq.backward.base import Backward
 from deq.solution import BackwardReport, ForLosses, Solution
@@ -44,6 +46,11 @@ class Request:
     drop_converged: bool = False
     predicted: bool = False
     """Whether `z0` comes from a learned start."""
+    sample_index: Any = None
+    mask: Any = None
+    halt: Halt | None = None
+    origin: Callable[[], str] | None = None
+    """What gives a warning the layer's name."""
 
 
 def solve(request: Request) -> Solution:
@@ -59,17 +66,24 @@ def _solve(compile: Compiler | None, request: Request) -> Solution:
     kind, f, args, solver = request.kind, request.f, request.args, request.solver
     opened = open_cell(f, request.z0, args, kind.function, request.keywords, request.first)
     with opened as (cell, z0):
+        cell.reporter = Reporter(request.origin or partial(_name_of_call, kind.kind, f))
+        index, batched = request.sample_index, request.batched
+        batched = index is None and kind.is_batched(cell, z0) if batched is None else batched
+        given = layout_of(z0, batched, index, request.mask)
+        # Graphs can't be dropped from a batch, since their edges would have to be numbered anew.
+        drops = request.drop_converged and index is None
         forward = ForwardSolve(
             cell,
-            kind.of(cell, z0, request.batched),
+            kind(given),
             z0,
             solver,
             request.outer_loss,
             request.iterates,
             request.strict,
             request.jittered,
-            independent=request.drop_converged and solver.stops_early,
+            independent=drops and (solver.stops_early or request.halt is not None),
             compile=compile,
+            halt=request.halt,
         )
         report = BackwardReport()
         evaluator, z, verdict, by_step, evaluation = _routes.solve(
@@ -78,10 +92,10 @@ def _solve(compile: Compiler | None, request: Request) -> Solution:
         iterates = [by_step.get(k, z).detach() for k in request.iterates]
         if cell.execution.differentiable:
             iterates = [_with_one_step_gradient(evaluator, point) for point in iterates]
-    layout, per_sample = evaluator.layout, evaluator.equation.per_sample
-    if evaluation is not None and evaluator.equation.samples and not layout.batched:
-        by_sample = Layout(z0, batched=True)  # The losses are means over the samples all the same.
-        evaluation = tuple([by_sample.flatten(layout.unflatten(each)) for each in evaluation])  # type: ignore[assignment]
+    layout, per_sample = evaluator.layout, evaluator.layout.per_sample
+    if evaluation is not None and layout is not given:
+        # The samples were solved as one, and the losses are means over them all the same.
+        evaluation = tuple([given.flatten(layout.unflatten(each)) for each in evaluation])  # type: ignore[assignment]
     return Solution(
         value=layout.unflatten(z, copy=True),  # so that the caller may write into it
         converged=per_sample(verdict.converged),
@@ -92,8 +106,20 @@ def _solve(compile: Compiler | None, request: Request) -> Solution:
         iterates=tuple([layout.unflatten(point, copy=True) for point in iterates]),
         report=report,
         status=per_sample(verdict.status),
-        _for_losses=ForLosses(kind.kind, evaluation, request.z0 if request.predicted else None),
+        _for_losses=ForLosses(
+            kind.kind, evaluation, request.z0 if request.predicted else None, given
+        ),
     )
+
+
+def _name_of_call(kind: str, f: Any) -> str:
+    return f"{kind}({name_of(f)})"
+
+
+def name_of(function: Any) -> str:
+    """What a user would call a function or a module."""
+    function = function.func if isinstance(function, partial) else function
+    return getattr(function, "__qualname__", type(function).__name__).replace(".<locals>", "")
 
 
 def _with_one_step_gradient(evaluator: Evaluator, z: Tensor) -> Tensor:
@@ -125,6 +151,8 @@ def _check(request: Request) -> None:
             f"{type(solver).__name__} with opa_every needs outer_loss=, a function from the "
             "state to the loss; pass it, or drop opa_every"
         )
+    if request.halt is not None and not callable(request.halt):
+        raise TypeError(f"halt must be a function halt(z, step), got {type(request.halt).__name__}")
     for step in request.iterates:
         check_int("each of iterates", step, 1)
     if torch.jit.is_tracing():

@@ -6,7 +6,9 @@ import dataclasses
 import inspect
 from collections import OrderedDict
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
+from weakref import WeakKeyDictionary
 
 import torch
 from torch import Tensor, nn
@@ -18,9 +20,11 @@ from deq._compat import may_break_graph, with_callers_compiler
 from deq._core.advice import advice, warn
 from deq._core.carry import carry_over
 from deq._core.checks import check_int, step_range
+from deq._core.grouping import without_nan_padding
+from deq._core.naming import path_in_caller
 from deq._core.overrides import overridable
 from deq._core.trees import detached, tree_map
-from deq._request import Request, check_pairing, solve
+from deq._request import Request, check_pairing, name_of, solve
 from deq.backward.base import Backward
 from deq.backward.implicit import Implicit
 from deq.backward.phantom import Phantom
@@ -32,7 +36,24 @@ from deq.solvers.broyden import Broyden
 from deq.solvers.picard import Picard
 
 SolutionHook = Callable[["DEQ", Solution], None]
-_OWN_KEYWORDS = ("z0", "outer_loss", "strict", "iterates", "first")
+_PATHS: WeakKeyDictionary[nn.Module, str] = WeakKeyDictionary()
+
+
+@dataclasses.dataclass(frozen=True)
+class _SampleRules:
+    """These aren't attributes of the layer, since a subclass may have a `mask` of its own."""
+
+    sample_index: Any = None
+    mask: Any = None
+    halt: Any = None
+
+    def __post_init__(self) -> None:
+        for name, rule in vars(self).items():
+            if rule is not None and not callable(rule):
+                example = "halt(z, step)" if name == "halt" else f"lambda x, {name}: {name}"
+                raise TypeError(
+                    f"{name} must be a function such as {example}, got {type(rule).__name__}"
+                )
 
 
 class DEQ(nn.Module):
@@ -56,6 +77,10 @@ class DEQ(nn.Module):
         start: A module that predicts `z0` from the layer's inputs. `start_loss` trains it.
         drop_converged: Without gradients, stop evaluating the samples that have converged. The
             cell must then get all per-sample data as tensor inputs whose axis 0 is the batch.
+        sample_index: A function of the layer's inputs that returns the `sample_index` of
+            `fixed_point`, for a batch of graphs: `lambda x, edges, batch: batch`.
+        mask: Likewise for its `mask`, for padded samples: `lambda x, valid: valid`.
+        halt: Your own stopping rule, `halt(z, step)`, as in `fixed_point`.
 
     Attributes:
         unrolled_steps: If set, a solve is this many plain steps with ordinary backpropagation, as
@@ -75,6 +100,7 @@ class DEQ(nn.Module):
     outer_loss: Any = overridable("outer_loss")
     train_steps: Any = overridable("train_steps")
     _iterates: Sequence[int] = ()
+    _sample_rules = _SampleRules()
 
     def __init__(
         self,
@@ -90,6 +116,9 @@ class DEQ(nn.Module):
         train_steps: int | tuple[int, int] | None = None,
         start: Callable[..., Any] | None = None,
         drop_converged: bool = False,
+        sample_index: Callable[..., Any] | None = None,
+        mask: Callable[..., Any] | None = None,
+        halt: Callable[[Any, int], Any] | None = None,
     ) -> None:
         super().__init__()
         if not callable(cell):
@@ -109,6 +138,10 @@ class DEQ(nn.Module):
             )
         self.train_steps, self.start, self.drop_converged = train_steps, start, drop_converged
         self._training_range()
+        self._sample_rules = _SampleRules(sample_index, mask, halt)
+        for name, rule in vars(self._sample_rules).items():
+            if isinstance(rule, nn.Module):  # so that it is trained, moved and saved
+                self.add_module(name, rule)
         self._solution_hooks: OrderedDict[int, SolutionHook] = OrderedDict()
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -162,13 +195,17 @@ class DEQ(nn.Module):
         `outer_loss`, `strict` and `iterates` are as in `fixed_point`. `first` holds keywords for
         the cell's first call alone, which may let it take a shortcut at the start.
         """
-        own = (z0, outer_loss, strict, iterates if len(iterates) else None, first)
-        if given := [name for name, value in zip(_OWN_KEYWORDS, own) if value is not None]:
+        own = {"z0": z0, "outer_loss": outer_loss, "strict": strict, "first": first}
+        own["iterates"] = iterates if len(iterates) else None
+        if given := [name for name, value in own.items() if value is not None]:
             self._warn_of_shadowed(given, 2 + len(args))
         solver, backward = self._budgeted_solver(), self.backward
         short = self.training and self.train_steps is not None
         if self.unrolled_steps is not None:
             backward, short = Unrolled(), True
+        index = self._rule("sample_index")
+        mask, (x, *args), kwargs = self._masked((x, *args), kwargs)
+        sample_index = None if index is None else index(x, *args, **kwargs)
         predicted = z0 is None and self.start is not None
         if z0 is None:
             z0 = self._own_start((x, *args), kwargs, detach=not backward.unrolls)
@@ -179,7 +216,7 @@ class DEQ(nn.Module):
             (x, *args),
             solver,
             backward,
-            batched=self.batched,
+            batched=self.batched and index is None,
             outer_loss=self.outer_loss if outer_loss is None else outer_loss,
             strict=(self.strict and not short) if strict is None else strict,
             iterates=iterates if len(iterates) else self.iterates,
@@ -188,12 +225,35 @@ class DEQ(nn.Module):
             jittered=short or (self.training and self.jitter > 0),
             drop_converged=self.drop_converged,
             predicted=predicted,
+            sample_index=sample_index,
+            mask=mask,
+            halt=self._rule("halt"),
+            origin=self._origin(),
         )
         solution = solve(request)
         for hook in list(self._solution_hooks.values()):
             for_losses(solution).inputs = (x, *args), kwargs
             hook(self, solution)
         return solution
+
+    def _rule(self, name: str) -> Any:
+        rule = getattr(self._sample_rules, name)
+        return self._modules[name] if isinstance(rule, nn.Module) else rule
+
+    def _masked(self, inputs: tuple[Any, ...], keywords: dict[str, Any]) -> tuple[Any, Any, Any]:
+        """The mask for these inputs, and the inputs without any NaN in their padding."""
+        if (rule := self._rule("mask")) is None:
+            return None, inputs, keywords
+        mask = rule(*inputs, **keywords)
+        return mask, *without_nan_padding((inputs, keywords), mask)
+
+    def _origin(self) -> Callable[[], str] | None:
+        """What names the layer in a warning. That may come after the call, so it looks now."""
+        if torch.compiler.is_compiling():
+            return None
+        if (path := _PATHS.get(self)) is None:
+            path = _PATHS[self] = path_in_caller(self)
+        return partial(_describe, path, type(self).__name__, self.cell)
 
     def initial_state(
         self, x: Any, *args: Any, previous: Any = None, reset: Tensor | None = None, **kwargs: Any
@@ -237,8 +297,9 @@ class DEQ(nn.Module):
         As in a solve, the applications share their dropout mask and normalised weights.
         """
         check_int("steps", steps, 1)
-        z = self._own_start((x, *args), kwargs, detach=False) if z0 is None else z0
-        call = (z, (x, *args), kwargs, first, steps)
+        _, inputs, kwargs = self._masked((x, *args), kwargs)
+        z = self._own_start(inputs, kwargs, detach=False) if z0 is None else z0
+        call = (z, inputs, kwargs, first, steps)
         if may_break_graph():
             return with_callers_compiler(lambda _: self._unroll(*call))
         return self._unroll(*call)
@@ -306,6 +367,10 @@ class DEQ(nn.Module):
 
     def extra_repr(self) -> str:
         return f"solver={short_repr(self.solver)}, backward={short_repr(self.backward)}"
+
+
+def _describe(path: str, kind: str, cell: Any) -> str:
+    return f"the layer {path + ' = ' if path else ''}{kind}({name_of(cell)})"
 
 
 def _zeros_like(x: Any) -> Any:

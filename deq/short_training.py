@@ -30,7 +30,7 @@ def residual_loss(solution: Solution) -> Tensor:
     if (evaluation := for_losses(solution).evaluation) is None:
         return _mean(solution.residual.square())
     z, r = evaluation
-    return _relative_square(r, z + r)
+    return _relative_square(r, z + r, for_losses(solution).layout)
 
 
 def start_loss(solution: Solution) -> Tensor:
@@ -49,9 +49,9 @@ def start_loss(solution: Solution) -> Tensor:
         raise ValueError(
             "this solve did not begin at a learned start; give the layer start=, and pass no z0"
         )
-    layout = Layout(start, batched=solution.residual.ndim > 0)
+    layout = for_losses(solution).layout
     z = layout.flatten(solution.value).detach()
-    return _relative_square(layout.flatten(start) - z, z)
+    return _relative_square(layout.flatten(start) - z, z, layout)
 
 
 def _check(solution: Solution, name: str) -> None:
@@ -62,9 +62,9 @@ def _check(solution: Solution, name: str) -> None:
         raise ValueError(f"{name} is for fixed points, not for {for_losses(solution).kind}")
 
 
-def _relative_square(difference: Tensor, reference: Tensor) -> Tensor:
-    scale = reference.square().sum(1)
-    return _mean(difference.square().sum(1) / torch.where(scale > 0, scale, 1))
+def _relative_square(difference: Tensor, reference: Tensor, layout: Layout) -> Tensor:
+    error, scale = (layout.space.total(each.square().sum(1)) for each in (difference, reference))
+    return _mean(layout.per_sample(error / torch.where(scale > 0, scale, 1)))
 
 
 def _mean(values: Tensor) -> Tensor:

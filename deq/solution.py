@@ -26,6 +26,7 @@ class Status(IntEnum):
         ROUNDING: The residual is down to the rounding error of the cell, as in TF32 or half
             precision, and further steps can't lower it.
         STALLED: The solver could find no better point, as when a line search fails.
+        HALTED: The `halt` rule stopped it before it met the tolerance. That is no failure.
     """
 
     CONVERGED = 0
@@ -34,6 +35,7 @@ class Status(IntEnum):
     NONFINITE = 3
     ROUNDING = 4
     STALLED = 5
+    HALTED = 6
 
 
 @dataclass
@@ -66,8 +68,9 @@ class ForLosses:
         kind: str = "fixed_point",
         evaluation: tuple[Tensor, Tensor] | None = None,
         start: Any = None,
+        layout: Any = None,
     ) -> None:
-        self.kind, self.evaluation, self.start = kind, evaluation, start
+        self.kind, self.evaluation, self.start, self.layout = kind, evaluation, start, layout
 
     def __reduce__(self) -> Any:
         # A graph can't be copied or pickled, and a copy of a solution has none.

@@ -5,13 +5,16 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from deq._cell.equations import FixedPoint, Minimum, Root
+from deq._core.grouping import without_nan_padding
 from deq._request import Request, solve
 from deq.backward.base import Backward
 from deq.backward.implicit import Implicit
 from deq.solution import Solution
+from deq.solvers._default_root import NewtonAndBroyden
 from deq.solvers.base import Solver
 from deq.solvers.broyden import Broyden
 from deq.solvers.lbfgs import LBFGS
@@ -29,6 +32,9 @@ def fixed_point(
     strict: bool = False,
     iterates: Sequence[int] = (),
     adjoint0: Any = None,
+    sample_index: Any = None,
+    mask: Any = None,
+    halt: Callable[[Any, int], Any] | None = None,
 ) -> Solution:
     """Find `z = f(z, *args)`, differentiably in everything that `f` depends on.
 
@@ -45,6 +51,14 @@ def fixed_point(
         iterates: Steps whose iterates to return in `Solution.iterates`, each with the
             Jacobian-free gradient, for `correction_loss`.
         adjoint0: A start for the backward solve: an earlier `Solution.report.adjoint`.
+        sample_index: For a batch of graphs, an integer for each entry on axis 0 of the state, as
+            in PyG's `batch`. Entries with the same number are one sample, which is solved as it
+            would be alone. Samples are numbered from 0.
+        mask: For padded samples, booleans over the leading axes of the state, true where an entry
+            is real. Padding counts in no norm and no product, and keeps its value in `z0`. For a
+            state of several tensors, this and `sample_index` may have one tensor for each.
+        halt: `halt(z, step)` is called after each step, and returns a boolean for each sample.
+            Those samples stop at `z`, with `Status.HALTED`.
 
     Examples:
         >>> import deq, torch
@@ -56,7 +70,7 @@ def fixed_point(
         FixedPoint,
         f,
         z0,
-        args,
+        without_nan_padding(args, mask),
         solver or Broyden(),
         backward or Implicit(),
         batched=batched,
@@ -64,6 +78,9 @@ def fixed_point(
         strict=strict,
         iterates=iterates,
         adjoint0=adjoint0,
+        sample_index=sample_index,
+        mask=mask,
+        halt=halt,
     )
     return solve(request)
 
@@ -80,12 +97,15 @@ def root_find(
     strict: bool = False,
     iterates: Sequence[int] = (),
     adjoint0: Any = None,
+    sample_index: Any = None,
+    mask: Any = None,
 ) -> Solution:
     """Find `g(z, *args) = 0`. The arguments are those of `fixed_point`.
 
-    The first step is `z ∓ g(z)`, so scale `g` to have a Jacobian of order one. Its sign doesn't
-    matter: one extra evaluation finds it. `tol` is relative to `‖g(z0)‖`, so give a warm start
-    an `atol`.
+    The default solver tries `Newton()` and `Broyden()` in turn, Newton first if a sample has at
+    most 16 unknowns. It is `Broyden()` alone with `SHINE` or `Unrolled`, and under `torch.compile`.
+    Only Newton is indifferent to the scale of `g`; the other solvers want a Jacobian of order one.
+    `tol` is relative to `‖g(z0)‖`, so an `atol` lets a warm start stop sooner.
 
     Examples:
         >>> import deq, torch
@@ -96,16 +116,25 @@ def root_find(
         Root,
         g,
         z0,
-        args,
-        solver or Broyden(),
+        without_nan_padding(args, mask),
+        solver or _root_solver(backward),
         backward or Implicit(),
         batched=batched,
         outer_loss=outer_loss,
         strict=strict,
         iterates=iterates,
         adjoint0=adjoint0,
+        sample_index=sample_index,
+        mask=mask,
     )
     return solve(request)
+
+
+def _root_solver(backward: Backward | None) -> Solver:
+    follows_solver = isinstance(backward, Backward) and (
+        backward.needs_estimate or backward.unrolls
+    )
+    return Broyden() if follows_solver or torch.compiler.is_compiling() else NewtonAndBroyden()
 
 
 def minimize(
@@ -120,13 +149,15 @@ def minimize(
     strict: bool = False,
     iterates: Sequence[int] = (),
     adjoint0: Any = None,
+    sample_index: Any = None,
+    mask: Any = None,
 ) -> Solution:
     """Find the `z` that minimises `objective(z, *args)`. The arguments are those of `fixed_point`.
 
     The objective returns a scalar for one problem, or one value for each of a batch of problems
     along axis 0 of the state. One extra evaluation reads that off, unless `batched` is given.
-    The default solver is `LBFGS()`. `tol` is relative to the gradient at `z0`, so give a warm
-    start an `atol`.
+    The default solver is `LBFGS()`. `tol` is relative to the gradient at `z0`, so an `atol` lets a
+    warm start stop sooner.
 
     Examples:
         >>> import deq, torch
@@ -139,7 +170,7 @@ def minimize(
         Minimum,
         objective,
         z0,
-        args,
+        without_nan_padding(args, mask),
         solver or LBFGS(),
         backward or Implicit(),
         batched=batched,
@@ -147,5 +178,7 @@ def minimize(
         strict=strict,
         iterates=iterates,
         adjoint0=adjoint0,
+        sample_index=sample_index,
+        mask=mask,
     )
     return solve(request)

@@ -128,7 +128,8 @@ def project_spectral_(
     the circular convolution that contains it, whose norm is a little higher on small maps.
 
     Args:
-        module: An `nn.Linear` or `nn.Conv1d`, `2d` or `3d`, with or without weight norm.
+        module: A `Linear`, torch's or PyG's, or an `nn.Conv1d`, `2d` or `3d`, with or without
+            weight norm.
         radius: The largest singular value to allow.
         input_size: For a convolution, the spatial size of its input.
 
@@ -140,17 +141,25 @@ def project_spectral_(
         0.5
     """
     check_number("radius", radius)
-    if not isinstance(module, nn.Linear | nn.Conv1d | nn.Conv2d | nn.Conv3d):
-        raise TypeError(f"module must be a Linear or a convolution, got {type(module).__name__}")
+    is_convolution = isinstance(module, nn.Conv1d | nn.Conv2d | nn.Conv3d)
+    # Libraries such as PyG have a Linear of their own.
+    is_linear = any(kind.__name__ == "Linear" for kind in type(module).__mro__)
+    if not (is_convolution or (is_linear and hasattr(module, "weight"))):
+        raise TypeError(
+            f"module must be a Linear or a convolution, got {type(module).__name__}; for a graph "
+            "convolution, pass its Linear, as in project_spectral_(conv.lin)"
+        )
+    weight: Any = module.weight
+    if nn.parameter.is_lazy(weight):
+        raise ValueError("module has no size yet; call it once first")
     if hasattr(module, "weight_v") or hasattr(module, "weight_orig"):
         raise ValueError("module's weight is set by a hook; use torch.nn.utils.parametrizations")
-    weight = module.weight
     with full_precision(weight.device):
         work = weight.to(torch.promote_types(weight.dtype, torch.float32))
-        if isinstance(module, nn.Linear):
-            work = work - _excess(work, radius)
-        else:
+        if isinstance(module, nn.Conv1d | nn.Conv2d | nn.Conv3d):
             work = _project_kernel(module, work, radius, input_size)
+        else:
+            work = work - _excess(work, radius)
     if nn.utils.parametrize.is_parametrized(module, "weight"):
         module.weight = work.to(weight.dtype).contiguous()
     else:

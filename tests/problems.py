@@ -59,6 +59,8 @@ SOLVERS = {
     "anderson": deq.Anderson(memory=3),
     "picard": deq.Picard(max_steps=80),
     "reversible": deq.Reversible(beta=0.9),
+    "newton": deq.Newton(),
+    "newton-products": deq.Newton(dense_up_to=0),
 }
 BACKWARDS = {
     "implicit": deq.Implicit(),
@@ -86,17 +88,15 @@ QUICK = {
     ("anderson", "implicit-normal"),
     ("picard", "phantom"),
     ("reversible", "unrolled"),
+    ("newton", "implicit"),
 }
-REFUSED = {
-    ("picard", "implicit-preconditioned"),
-    ("picard", "shine"),
-    ("picard", "shine-recompute"),
-    ("picard", "shine-fallback-refine"),
-    ("reversible", "implicit-preconditioned"),
-    ("reversible", "shine"),
-    ("reversible", "shine-recompute"),
-    ("reversible", "shine-fallback-refine"),
-    ("opa", "unrolled"),
+# Unrolling Newton's inner solves gives first derivatives only, which test_grouping checks.
+LIMITED = {("newton-products", "unrolled")}
+REFUSED = {("opa", "unrolled")} | {
+    (a, b)
+    for a, solver in SOLVERS.items()
+    for b, backward in BACKWARDS.items()
+    if backward.needs_estimate and not solver.has_estimate
 }
 
 
@@ -131,7 +131,7 @@ def pairings(keep=lambda pairing: True):
         )
         for a, solver in SOLVERS.items()
         for b, backward in BACKWARDS.items()
-        if (a, b) not in REFUSED and keep(Pairing(solver, backward))
+        if (a, b) not in REFUSED | LIMITED and keep(Pairing(solver, backward))
     ]
     return pytest.mark.parametrize("pairing", cases)
 

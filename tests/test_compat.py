@@ -66,8 +66,9 @@ def test_tensors_and_modules():
         _compat.assert_on_device(x < 0, "because")
     assert isinstance(module, _compat.BatchNorm)
     assert isinstance(nn.InstanceNorm1d(1), _compat.NormBase)
-    with _compat.global_pre_hook(lambda module, _: seen.append(module)):
-        module(x[None])
+    remove = _compat.global_pre_hook(lambda module, _: seen.append(module))
+    module(x[None])
+    remove()
     module(x[None])
     assert seen == [module]
     normed = nn.utils.parametrizations.spectral_norm(nn.Linear(2, 2))

@@ -33,7 +33,9 @@ def test_the_results_are_the_same_for_fewer_rows(pairing):
     part = pairing.layer(f, drop_converged=True, **options).solve(x, **call)
     for name in ("value", "steps", "residual", "status", "trace"):
         assert_close(getattr(part, name), getattr(whole, name))
-    if not isinstance(pairing.solver, deq.AdjointBroyden):  # it needs products for every row
+    if not isinstance(
+        pairing.solver, deq.AdjointBroyden | deq.Newton
+    ):  # they need products for every row
         assert sum(rows) < 0.75 * spent and min(rows) <= 4
 
 

@@ -1,5 +1,7 @@
 """Lightning validates under `torch.inference_mode`, where autograd normally can't be used."""
 
+import collections
+
 import pytest
 import torch
 from torch.testing import assert_close
@@ -33,3 +35,24 @@ def test_what_needs_the_callers_gradients_says_so():
         deq.bilevel.optimize(torch.dist, torch.dist, torch.zeros(1), torch.ones(1))
     with pytest.raises(RuntimeError, match="diagnose needs gradients"):
         deq.diagnose(deq.DEQ(torch.add), [torch.ones(1)], lambda model, x: model(x).sum())
+
+
+@torch.inference_mode()
+def test_named_tuples_reach_a_cell_that_is_differentiated():
+    given = collections.namedtuple("Given", "x rate")(torch.ones(1, 2), torch.full((2,), 0.5))
+
+    class Scale(torch.autograd.Function):  # It saves its input without a torch function.
+        @staticmethod
+        def forward(ctx, z, rate):
+            ctx.save_for_backward(rate)
+            return z * rate
+
+        @staticmethod
+        def backward(ctx, v):
+            return v * ctx.saved_tensors[0], None
+
+    def f(z, given):
+        return Scale.apply(z, given.rate) + given.x
+
+    solution = deq.fixed_point(f, 0 * given.x, (given,), solver=deq.AdjointBroyden())
+    assert_close(solution.value, 2 * given.x)

@@ -12,16 +12,18 @@ from torch import nn
 
 from deq import _compat
 from deq._cell import discovery
-from deq._cell.errors import UNKNOWN_GROUPS, explain, refuse_written_arguments, versions
+from deq._cell.errors import UNKNOWN_GROUPS, explain, refuse_written_arguments
 from deq._cell.modes import OrdinaryTensors
 from deq._cell.modules import HeldModules
 from deq._cell.rng import RandomReplay
 from deq._cell.tracking import Tracker
-from deq._core.advice import warn
+from deq._core.advice import Reporter
 from deq._core.execution import Execution
 from deq._core.precision import EPS, TF32_EPS
 from deq._core.products import rounds_to_tf32
 from deq._core.trees import detached, tensors
+
+_NOTHING = nullcontext()
 
 
 class Cell:
@@ -39,7 +41,7 @@ class Cell:
     ) -> None:
         self.f, self.args, self.execution, self.name = f, args, execution, name
         self.keywords, self.first = keywords or {}, first or {}
-        self.calls, self.tracker = 0, Tracker()
+        self.calls, self.tracker, self.reporter = 0, Tracker(), Reporter()
         self.writes_state = True
         """Whether the function may write into the state that it is given, and so needs a copy."""
 
@@ -96,6 +98,10 @@ class Cell:
         """Whether the function holds running statistics that should move."""
         return False
 
+    def stored_numbers(self) -> int:
+        """Roughly how many numbers the function keeps. A cache makes that grow with each call."""
+        return 0
+
     def reset_statistics(self) -> None:
         """Make the next call one whose effect on running statistics may be kept."""
 
@@ -113,8 +119,8 @@ class EagerCell(Cell):
     copies: OrdinaryTensors | None = None
     """Under inference mode, what hands the function tensors that autograd can save."""
 
-    def __init__(self, *args: Any, **kwargs: Any) -> None:
-        super().__init__(*args, **kwargs)
+    def __init__(self, *args: Any) -> None:
+        super().__init__(*args)
         self.modules = HeldModules(self.name)
         self.random = RandomReplay(self.execution.device)
         self._watched_calls = 2 if self.first else 1
@@ -122,25 +128,33 @@ class EagerCell(Cell):
 
     @contextmanager
     def hold(self, isolated: bool = False, again: bool = False) -> Iterator[None]:
-        outside = self.random.state() if isolated or again else None
-        self._argument_versions = versions(tensors(self.args))
         with ExitStack() as undo:
+            self.hold_until(undo, isolated, again)
+            yield
+
+    def hold_until(self, undo: ExitStack, isolated: bool, again: bool = False) -> None:
+        """Hold the cell until `undo` closes."""
+        self._random_outside = self.random.state() if isolated or again else None
+        self._inputs = tensors(self.args)
+        self._input_versions = _compat.versions(self._inputs)
+        undo.push(self._release)
+        if _compat.is_compiler_loaded():
             undo.enter_context(_compat.compiler_settings())
-            self.modules.open(undo, isolated)
-            if not self.calls:
-                self._find_modules()
-            try:
-                yield
-            finally:
-                if (end := outside or self.random.end) is not None:
-                    self.random.restore(end)
-                # Weights cast under no_grad would stay cached without their gradient.
-                torch.clear_autocast_cache()
-        self._check_arguments()
+        self.modules.open(undo, isolated)
+        if not self.calls:
+            self._find_modules()
+
+    def _release(self, error: type | None, *_: Any) -> None:
+        if (end := self._random_outside or self.random.end) is not None:
+            self.random.restore(end)
+        # Weights cast under no_grad would stay cached without their gradient.
+        torch.clear_autocast_cache()
+        if error is None:
+            self._check_arguments()
 
     def _check_arguments(self) -> None:
-        if versions(tensors(self.args)) != self._argument_versions:
-            refuse_written_arguments(self.name, self.args, self._argument_versions)
+        if _compat.versions(self._inputs) != self._input_versions:
+            refuse_written_arguments(self.name, self.args, self._input_versions)
 
     def hold_again(self) -> AbstractContextManager[Any]:
         """The context for calls that the backward pass repeats. They leave the random stream where
@@ -162,50 +176,50 @@ class EagerCell(Cell):
                 self.modules.add(module)
 
     def __call__(self, z: Any) -> Any:
+        self.calls += 1
+        watched = self.calls <= self._watched_calls
+        call = self._watched_call if watched else self._later_call
         try:
-            return self.counted(self._call, z)
+            return self.random.call(call, (z,), watched)
         except RuntimeError as error:
             explain(error, self.name, z, self.args, first=self.calls == 1)
             raise
 
-    def counted(self, function: Callable[..., Any], *args: Any) -> Any:
-        """Run `function`, which calls the cell once, with the solve's random numbers. This part
-        can't be compiled, so a compiled step goes inside it."""
+    def counted(self, step: Callable[..., Any], *args: Any) -> Any:
+        """Run a compiled `step` that calls the `bare` cell, with the solve's random numbers."""
         self.calls += 1
-        return self.random.call(function, args, watched=self.calls <= self._watched_calls)
+        return self.random.call(step, args, watched=self.calls <= self._watched_calls)
 
-    def _call(self, z: Any) -> Any:
-        if self.calls <= self._watched_calls:
-            return self._watched_call(z)
+    def _later_call(self, z: Any) -> Any:
         if (self.copies or self._checkpoints) and torch.is_grad_enabled():
-            with self.copies or nullcontext(), self._watch(self._checkpoints):
-                return self.apply(z, self.keywords)
+            with self.copies or nullcontext():
+                return self._apply_and_discover(z, self.keywords, self._checkpoints)
         return self.apply(z, self.keywords)
 
     def _watched_call(self, z: Any) -> Any:
         grad, state = torch.is_grad_enabled(), tensors(z)
-        before, collectives = versions(state), _compat.collective_counts()
+        before, collectives = _compat.versions(state), _compat.collective_counts()
+        keywords = self.keywords | self.first if self.calls == 1 else self.keywords
         # Gradients are on in this call. A module may cache what it computes now, and that value
         # must still get its gradient.
         with (
             torch.set_grad_enabled(self.execution.grad or grad),
-            (grad and self.copies) or nullcontext(),
-            self._watch(not self.modules.compiled),
+            (grad and self.copies) or _NOTHING,
         ):
-            result = self.apply(z, self.keywords | self.first if self.calls == 1 else self.keywords)
+            result = self._apply_and_discover(z, keywords, not self.modules.compiled)
         if self.calls == 1:  # After a later write, the error comes at the end of the solve.
             self._check_arguments()
         if self.calls == self._watched_calls:
-            self.writes_state = versions(state) != before or not _compat.has_versions()
+            self.writes_state = _compat.versions(state) != before or not _compat.has_versions()
         if collectives is None:
-            warn(UNKNOWN_GROUPS)
+            self.reporter.note(UNKNOWN_GROUPS)
         elif after := _compat.collective_counts():
             self.modules.join([group for group in after if after[group] != collectives.get(group)])
         return result if grad else detached(result)
 
-    def _watch(self, wanted: bool) -> AbstractContextManager[Any]:
-        if not wanted:
-            return nullcontext()
+    def _apply_and_discover(self, z: Any, keywords: dict[str, Any], discover: bool) -> Any:
+        if not discover:
+            return self.apply(z, keywords)
         known = [_compat.checkpoint_frame()]
 
         def notice(module: nn.Module, running: bool) -> None:
@@ -217,7 +231,7 @@ class EagerCell(Cell):
                 self._checkpoints = True
                 frame.recompute_fn = self._with_modules_held(frame.recompute_fn)
 
-        return discovery.watch(notice)
+        return discovery.call_watched(notice, self.apply, z, keywords)
 
     def _with_modules_held(self, function: Callable[..., Any]) -> Callable[..., Any]:
         """`function`, for a call after the solve that must find the modules as they were in it."""
@@ -261,6 +275,9 @@ class EagerCell(Cell):
     @property
     def has_statistics(self) -> bool:
         return bool(self.modules.statistics.pairs)
+
+    def stored_numbers(self) -> int:
+        return discovery.stored_numbers([self.f, *self.args, *self.keywords.values()], set())
 
     def reset_statistics(self) -> None:
         self.modules.statistics.reset()

@@ -2,9 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from contextlib import nullcontext
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, ClassVar
 
 import torch
@@ -14,55 +13,64 @@ from deq import _compat
 from deq._cell.call import Cell
 from deq._cell.errors import StateWritten
 from deq._cell.modes import own_graph
-from deq._core.problem import Point, relative_residual
-from deq._core.rows import dot, norm, pull_back, select, unit
+from deq._core.problem import Point, positive
+from deq._core.rows import pull_back, select
 from deq._core.state import Layout
 from deq._core.trees import tensors
+
+RUNAWAY = 30
+"""A state this many times as large as the scale of its problem may have run off."""
+_PART_SLACK = 30
+"""Each tensor of a state must meet this many times the tolerance, at its own scale."""
 
 
 @dataclass(frozen=True, eq=False)
 class Equation:
-    """What is asked of a cell, with its state as a `(rows, n)` matrix.
+    """What is asked of a cell. `layout` makes its state a `(rows, n)` matrix.
 
-    Attributes:
-        layout: Between the state and that matrix.
-        samples: The shape of each figure in the `Solution`. A batch whose samples are tied is
-            solved as one row, and still has a figure for each sample.
+    The other fields of an equation are known once it has begun. Its tensors have an entry for each
+    row.
     """
 
     layout: Layout
-    samples: tuple[int, ...]
 
     kind: ClassVar[str]
     function: ClassVar[str]
     """What error messages call the user's function."""
 
     @classmethod
-    def of(cls, cell: Cell, z0: Any, batched: bool | None) -> Equation:
-        layout = Layout(z0, bool(batched))
-        return cls(layout, (layout.batch,) if batched else ())
+    def is_batched(cls, cell: Cell, z0: Any) -> bool:
+        """What `batched=None` stands for."""
+        return False
 
     def merged(self, z0: Any) -> Equation:
         """The same equation with the whole batch as one row."""
-        return type(self)(Layout(z0, batched=False), self.samples)
+        return type(self)(self.layout.merged(z0))
 
-    def begin(self, cell: Cell, z: Tensor) -> tuple[Equation, Point]:
+    def begin(self, cell: Cell, z: Tensor, tol: float) -> tuple[Equation, Point]:
         """The first point, and the equation with whatever it takes from there."""
-        return self, self.point_at(cell, z)
+        raise NotImplementedError
 
     def point_at(self, cell: Cell, z: Tensor) -> Point:
         """Call the function at `z`."""
         raise NotImplementedError
 
+    def reference(self, point: Point) -> Tensor:
+        """What the relative tolerance multiplies."""
+        return point.scale
+
     def reported(self, point: Point) -> Tensor:
         """The figure that becomes `Solution.residual`."""
-        raise NotImplementedError
+        return point.norm
 
-    def per_sample(self, values: Tensor) -> Tensor:
-        """Give figures whose last axis has one entry for each row the shape that users see."""
-        if self.layout.batched:
-            return values
-        return values.expand(*values.shape[:-1], *self.samples) if self.samples else values[..., 0]
+    def doubts(self, before: Point | None, point: Point, tol: float, atol: float) -> Tensor | None:
+        """The rows where a small residual doesn't yet show a solution. `before` is the point from
+        which the solver has stepped."""
+        return None
+
+    def allowed_distance(self, point: Point, tol: float) -> Tensor:
+        """The most that `Solver.distance` may be at a solution."""
+        return point.scale * tol**0.5
 
     def _call(self, cell: Cell, z: Tensor) -> Any:
         if cell.writes_state:
@@ -75,20 +83,75 @@ class Equation:
         return result
 
 
+@dataclass(frozen=True, eq=False)
 class FixedPoint(Equation):
-    """`r = f(z) − z`, relative to `‖f(z)‖`."""
+    """`r = f(z) − z`, relative to `‖f(z)‖`.
+
+    Attributes:
+        scale: The size of the problem. It is guessed from the start, unless it `is_measured`.
+        limits: The least and the most that `‖f(z)‖` counts as. Without the upper one, a state
+            could meet the tolerance by running off.
+        parts: For a state of several tensors, the size of each after one step.
+        checks_parts: Whether each step looks at those tensors one by one. That takes a dozen
+            kernels, so a GPU leaves it to the verdict until that has found it to be needed.
+    """
+
+    scale: Any = None
+    is_measured: bool = False
+    limits: Any = None
+    parts: Any = None
+    checks_parts: bool = False
 
     kind, function = "fixed_point", "f"
 
+    def begin(self, cell: Cell, z: Tensor, tol: float) -> tuple[Equation, Point]:
+        point, layout = self.point_at(cell, z), self.layout
+        if not tol:
+            return self, point
+        # A bounded cell may grow from a tiny input until its entries are about one.
+        scale = self.scale if self.is_measured else point.scale.clamp_min(layout.sizes**0.5)
+        tiny = torch.full((), torch.finfo(z.dtype).tiny, dtype=z.dtype, device=z.device)
+        limits = tiny, torch.add(tiny, scale, alpha=reach(tol))
+        parts, checks = None, self.checks_parts
+        if len(layout.space.widths) > 1 and _PART_SLACK * tol < 1:
+            parts = layout.space.part_norms((z + point.r).detach())
+            checks = checks or z.is_cpu or not cell.execution.eager
+        return FixedPoint(layout, scale, self.is_measured, limits, parts, checks), point
+
     def point_at(self, cell: Cell, z: Tensor) -> Point:
         image = self.layout.flatten(self._call(cell, z), "the result of f")
-        r = image - z
+        r, norm = image - z, self.layout.space.norm
         if torch.is_grad_enabled():
             return Point(z, r, norm(r.detach()), norm(image.detach()))
         return Point(z, r, norm(r), norm(image))
 
+    def reference(self, point: Point) -> Tensor:
+        return positive(point.scale) if self.limits is None else point.scale.clamp(*self.limits)
+
     def reported(self, point: Point) -> Tensor:
-        return relative_residual(point)
+        return point.norm / self.reference(point)
+
+    def doubts(self, before: Point | None, point: Point, tol: float, atol: float) -> Tensor | None:
+        return self.unsolved_parts(before, point, tol, atol) if self.checks_parts else None
+
+    def unsolved_parts(self, before: Point | None, point: Point, tol: float, atol: float) -> Any:
+        """The rows in which a small tensor is unsolved, beside a large one that hides it."""
+        if self.parts is None:
+            return None
+        norms, r = self.layout.space.part_norms, point.r.detach()
+        left, sizes = norms(r), norms(point.z.detach() + r)
+        # A tensor whose solution is zero has only its first size to be compared with.
+        unsolved = left > atol + _PART_SLACK * tol * sizes.maximum(self.parts * tol**0.5)
+        # The rounding of the large tensors may reach the small ones, and can't be iterated away.
+        noise = left <= (4 * self.layout.precision.coarsest) * point.scale[:, None]
+        if before is not None:
+            noise = noise & ((left >= norms(before.r.detach())) | (self.parts == 0))
+        return (unsolved & ~noise).any(dim=1)
+
+
+def reach(tol: float) -> float:
+    """How far a state may outgrow its problem before the tolerance stops growing with it."""
+    return max(tol**-0.5, RUNAWAY)
 
 
 @dataclass(frozen=True, eq=False)
@@ -98,40 +161,34 @@ class RelativeToStart(Equation):
 
     Attributes:
         scale: The length of the residual at the start.
-        size: That of the start itself, but at least one.
+        start_size: That of the start itself.
         sign: For a root, what makes `g` a step towards it.
     """
 
     scale: Any = None
-    size: Any = None
+    start_size: Any = None
     sign: Any = None
 
-    def reported(self, point: Point) -> Tensor:
-        return point.norm
-
     def _begun(self, z: Tensor, r: Tensor, sign: Tensor | None = None) -> RelativeToStart:
-        size = norm(z.detach()).clamp(min=1)
-        return type(self)(self.layout, self.samples, norm(r.detach()), size, sign)
+        norm = self.layout.space.norm
+        return type(self)(self.layout, norm(r.detach()), norm(z.detach()), sign)
 
-    def is_small(self, point: Point, tol: float, atol: float) -> Tensor:
-        """Where a residual is small in itself, and not merely beside that of the start."""
-        return point.norm <= atol + 100 * tol * norm(point.z).clamp(min=1).minimum(self.size)
+    def size(self, z: Tensor) -> Tensor:
+        """What a distance from `z` is relative to. It stays positive at a solution of zero."""
+        return self.layout.space.norm(z).maximum(self.start_size.clamp(max=1))
 
-    def step_shows_solution(self, before: Point, point: Point, tol: float) -> Tensor:
-        """Where the last step was short, and its slope puts the solution close by."""
-        z, r = point.z.detach(), point.r.detach()
-        step, size = norm(z - before.z.detach()), norm(z).clamp(min=1)
-        near = point.norm * step < tol**0.5 * size * norm(r - before.r.detach())
-        return near & (step <= 0.1 * size)
+    def allowed_distance(self, point: Point, tol: float) -> Tensor:
+        # A steep equation has a large residual even this close, and one more step is cheap.
+        return self.size(point.z.detach()) * (0.01 * tol)
 
-    def probe_shows_none(
-        self, evaluate: Callable[[Tensor], Point], point: Point, tol: float
-    ) -> Tensor:
-        """Where the slope at `point`, by one more evaluation, puts the solution far away."""
-        with torch.no_grad():
-            probe = unit(point.r) * (0.01 * norm(point.z).clamp(min=1))[:, None]
-            change = norm(evaluate(point.z + probe).r - point.r)
-            return 0.01 * point.norm > tol**0.5 * change
+    def doubts(self, before: Point | None, point: Point, tol: float, atol: float) -> Tensor | None:
+        if before is None or not tol:
+            return None
+        z, r, norm = point.z.detach(), point.r.detach(), self.layout.space.norm
+        step, size = norm(z - before.z.detach()), self.size(z)
+        # The slope of a short step tells how far the solution still is.
+        near = point.norm * step < min(10 * tol, tol**0.5) * size * norm(r - before.r.detach())
+        return ~((point.norm <= atol) | (near & (step <= 0.1 * size)))
 
 
 class Root(RelativeToStart):
@@ -139,7 +196,7 @@ class Root(RelativeToStart):
 
     kind, function = "root_find", "g"
 
-    def begin(self, cell: Cell, z: Tensor) -> tuple[Equation, Point]:
+    def begin(self, cell: Cell, z: Tensor, tol: float) -> tuple[Equation, Point]:
         g = self._g(cell, z)
         sign = self._orientation(cell, z.detach(), g.detach())
         begun = self._begun(z, g, sign)
@@ -147,13 +204,14 @@ class Root(RelativeToStart):
 
     def point_at(self, cell: Cell, z: Tensor) -> Point:
         r = self.sign * self._g(cell, z)
-        return Point(z, r, norm(r.detach()), self.scale)
+        return Point(z, r, self.layout.space.norm(r.detach()), self.scale)
 
     def _g(self, cell: Cell, z: Tensor) -> Tensor:
         return self.layout.flatten(self._call(cell, z), "the result of g")
 
     def _orientation(self, cell: Cell, z: Tensor, g: Tensor) -> Tensor:
         """`g` and `−g` have the same roots, but only one of them is a step towards them."""
+        norm, dot = self.layout.space.norm, self.layout.space.dot
         with torch.no_grad():
             direction = select(norm(g) > 0, g, 1.0)
             probe = direction * (0.01 * norm(z).clamp(min=1) / norm(direction))[:, None]
@@ -161,31 +219,42 @@ class Root(RelativeToStart):
             return (2 * falling.to(z.dtype) - 1)[:, None]
 
 
+@dataclass(frozen=True, eq=False)
 class Minimum(RelativeToStart):
     """`r = −∇objective(z)`."""
+
+    start_objective: Any = None
 
     kind, function = "minimize", "objective"
 
     @classmethod
-    def of(cls, cell: Cell, z0: Any, batched: bool | None) -> Equation:
-        """Unless `batched` is given, one evaluation shows whether there is a value for each row."""
-        equation = super().of(cell, z0, batched)
-        if batched is None:
-            with torch.no_grad():
-                objective = equation._call(cell, equation.layout.flatten(z0))
-            many = isinstance(objective, Tensor) and objective.ndim == 1
-            if many and all(leaf.shape[:1] == objective.shape for leaf in tensors(z0)):
-                return super().of(cell, z0, True)
-        return equation
+    def is_batched(cls, cell: Cell, z0: Any) -> bool:
+        """One evaluation shows whether there is a value for each row."""
+        whole = cls(Layout(z0, batched=False))
+        with torch.no_grad():
+            objective = whole._call(cell, whole.layout.flatten(z0))
+        many = isinstance(objective, Tensor) and objective.ndim == 1
+        return many and all(leaf.shape[:1] == objective.shape for leaf in tensors(z0))
 
-    def begin(self, cell: Cell, z: Tensor) -> tuple[Equation, Point]:
+    def begin(self, cell: Cell, z: Tensor, tol: float) -> tuple[Equation, Point]:
         r, objective = self._descent(cell, z)
-        begun = self._begun(z, r)
+        begun = replace(self._begun(z, r), start_objective=objective)  # type: ignore[call-arg]
         return begun, Point(z, r, begun.scale, begun.scale, objective)
+
+    def doubts(self, before: Point | None, point: Point, tol: float, atol: float) -> Tensor | None:
+        doubts = super().doubts(before, point, tol, atol)
+        if doubts is None or before is None or before.objective is None or point.objective is None:
+            return doubts
+        # After a start far above the minimum, the gradient must also be small beside the objective
+        # that is left, as it isn't on a plateau. An objective that is heading for zero is no scale.
+        left = point.objective.abs()
+        is_scale = (100 * left < self.start_objective) & (2 * left > before.objective.abs())
+        is_steep = (point.norm - atol) * self.size(point.z.detach()) > 10 * tol * left
+        return doubts | (is_scale & is_steep)
 
     def point_at(self, cell: Cell, z: Tensor) -> Point:
         r, objective = self._descent(cell, z)
-        return Point(z, r, norm(r.detach()), self.scale, objective)
+        return Point(z, r, self.layout.space.norm(r.detach()), self.scale, objective)
 
     def _descent(self, cell: Cell, z: Tensor) -> tuple[Tensor, Tensor]:
         """The negative gradient, and the objective."""
@@ -197,7 +266,7 @@ class Minimum(RelativeToStart):
             with torch.enable_grad(), nullcontext() if differentiable else own_graph():
                 objective = self._objective(cell, tracked)
             r = pull_back(objective, tracked, -torch.ones_like(objective), differentiable)
-        return r, objective.detach().to(z.dtype)
+        return r, self.layout.per_row(objective.detach().to(z.dtype))
 
     def hyperparameter_direction(self, cell: Cell, z: Tensor) -> Tensor:
         """`∂∇objective/∂θ` at `z`, for the scalar `θ = args[0]`."""
@@ -216,9 +285,9 @@ class Minimum(RelativeToStart):
     def _objective(self, cell: Cell, z: Tensor) -> Tensor:
         objective = self._call(cell, z)
         shape = tuple(objective.shape) if isinstance(objective, Tensor) else type(objective)
-        if shape != self.samples and (shape != (1,) or self.samples):
+        if shape != self.layout.samples and (shape != (1,) or self.layout.samples):
             raise ValueError(
                 "objective must return a scalar tensor, or one value for each problem along "
-                f"axis 0 of z0; got {shape}"
+                f"axis 0 of z0, or for each number in sample_index; got {shape}"
             )
         return objective if self.layout.batched else objective.sum().reshape(1)

@@ -6,7 +6,7 @@ from typing import Any
 
 from torch import Tensor
 
-from deq._compat import version
+from deq._compat import versions
 from deq._core.advice import advice
 from deq._core.trees import tensors, walk
 
@@ -28,9 +28,8 @@ class StateWritten(ValueError):
         )
 
 
-def versions(watched: list[Tensor]) -> list[int]:
-    """Numbers that change when one of the tensors is written into."""
-    return [version(tensor) for tensor in watched]
+class RowsAreTied(Exception):
+    """A solver has found that its rows depend on each other. The solve begins again with one."""
 
 
 def refuse_written_arguments(name: str, args: tuple[Any, ...], before: list[int]) -> None:

@@ -10,7 +10,8 @@ import torch
 from torch import Tensor
 
 from deq._cell.call import Cell
-from deq._cell.equations import Equation, RelativeToStart
+from deq._cell.equations import Equation
+from deq._cell.jacobian import GraphProducts, Products
 from deq._cell.modes import own_graph
 from deq._cell.subset import Subset
 from deq._core.precision import Precision
@@ -19,6 +20,7 @@ from deq._core.rows import Operator, pull_back
 
 Evaluation = tuple[Tensor, Tensor]
 """`z`, and the residual there with its graph."""
+Halt = Callable[[Any, int], Any]
 
 
 class Evaluator(LoopProblem):
@@ -43,16 +45,19 @@ class Evaluator(LoopProblem):
         prepare: Callable[[Tensor], Tensor] | None = None,
         outer_loss: Callable[[Any], Tensor] | None = None,
         *,
+        halt: Halt | None = None,
         drops_rows: bool = False,
         wants_estimate: bool = True,
         static: bool = False,
     ) -> None:
         self.cell, self.equation, self.layout = cell, equation, equation.layout
-        self.kind = equation.kind  # type: ignore[misc]
+        self.kind, self.space = equation.kind, equation.layout.space  # type: ignore[misc]
+        self._halt, self.halts = halt, halt is not None
         self.prepare, self._outer_loss = prepare, outer_loss
         self.has_outer_loss, self.drops_rows = outer_loss is not None, drops_rows
         self.wants_estimate, self.static = wants_estimate, static
-        self.builds_graph = cell.execution.grad
+        self.builds_graph, self.compiled = cell.execution.grad, cell.execution.compiled
+        self._uses_torch_func = cell.execution.transformed
         self.final: Point | None = None
         """The evaluation at the solution, once it is made, without its graph."""
         self.kept: Point | None = None
@@ -63,16 +68,21 @@ class Evaluator(LoopProblem):
         self._noted: list[Point] | None = None
         self._tried: Tensor | None = None
 
-    def start(self, z0: Any, may_be_last: bool = False) -> Point:
+    def start(self, z0: Any, tol: float = 0.0, may_be_last: bool = False) -> Point:
         """The first point. If the solve may end there, the evaluation is kept too."""
-        cell, z = self.cell, self.layout.flatten(z0)
+        cell, z, self._z0 = self.cell, self.layout.flatten(z0), z0
         z, calls = z if torch.is_grad_enabled() else z.detach(), cell.calls
         # A first call that takes a shortcut gives the right value, but the wrong Jacobian.
         keeps = self.prepare is Tensor.detach or (self.prepare is not None and not cell.first)
-        point = self._keep(z, self._begin) if keeps and may_be_last else self._begin(z)
+
+        def begin(z: Tensor) -> Point:
+            self.equation, point = self.equation.begin(cell, z, tol)
+            return point
+
+        point = self._keep(z, begin) if keeps and may_be_last else begin(z)
         if cell.has_statistics and cell.calls > calls + 1:
             self.kept = None  # A probe has since overwritten its statistics.
-        self.settle(self.layout.precision._replace(lowered=cell.lowered))
+        self.settle(Precision(*self.layout.precision[:3], cell.lowered))
         return point
 
     def settle(self, precision: Precision) -> None:
@@ -81,9 +91,9 @@ class Evaluator(LoopProblem):
         if self.kind == "fixed_point":  # Only there is the scale that of the cell's result.
             self.noise, self.rounding = precision.noise, precision.rounding
 
-    def _begin(self, z: Tensor) -> Point:
-        self.equation, point = self.equation.begin(self.cell, z)
-        return point
+    def first_iterate(self) -> Tensor:
+        """The start as a matrix. It is made anew, since to keep it would take memory."""
+        return self.layout.flatten(self._z0).detach()
 
     def for_cell(self, cell: Cell) -> Evaluator:
         """An evaluator of the same equation that keeps nothing, for a compiler to trace."""
@@ -163,27 +173,69 @@ class Evaluator(LoopProblem):
             execution.compiled or execution.transformed or self.cell.tracker.needs_gradient(output)
         )
 
-    def doubts(self, before: Point, point: Point, tol: float, atol: float) -> Tensor | None:
-        equation = self.equation
-        if not isinstance(equation, RelativeToStart) or not tol:
-            return None
-        # A solver that has stopped moving shows no slope, so one is measured after the loop.
-        resting = ((point.z if self._tried is None else self._tried) == before.z).all(dim=1)
-        sure = equation.is_small(point, tol, atol) | equation.step_shows_solution(
-            before, point, tol
-        )
-        return ~(sure | resting)
+    def doubts(self, before: Point | None, point: Point, solver: Any, state: Any) -> Tensor | None:
+        equation, tol = self.equation, solver.tolerance(point.z.dtype)
+        doubts = equation.doubts(before, point, tol, solver.atol)
+        if before is None or not tol:
+            return doubts
+        if doubts is not None and self._tried is not None:
+            # A solver that has stopped moving shows no slope, so one is measured after the loop.
+            doubts = doubts & ~self.space.all(self._tried == before.z)
+        if (distance := solver.distance(state)) is not None:
+            is_far = (distance > equation.allowed_distance(point, tol)) & (point.norm > solver.atol)
+            doubts = is_far if doubts is None else doubts | is_far
+        return doubts
+
+    def halted(self, z: Tensor, step: int) -> Tensor:
+        assert self._halt is not None
+        layout, execution = self.layout, self.cell.execution
+        with torch.no_grad():
+            state = layout.unflatten(z.detach(), copy=True)
+            answer = Cell(self._halt, (step,), execution).apply(state, {})
+        if isinstance(answer, bool):
+            return z.new_full(z.shape[:1], answer, dtype=torch.bool)
+        is_boolean = isinstance(answer, Tensor) and answer.dtype == torch.bool
+        if not is_boolean or answer.shape not in ((), layout.samples, (*layout.samples, 1)):
+            found = (
+                f"{answer.dtype} {tuple(answer.shape)}" if isinstance(answer, Tensor) else answer
+            )
+            raise ValueError(
+                f"halt must return one boolean for each sample, of shape {layout.samples}; "
+                f"got {found}"
+            )
+        answer = answer.to(z.device).reshape(-1)
+        if not layout.batched:  # Tied samples can only stop together.
+            return answer.all(dim=0, keepdim=True)
+        return layout.per_row(answer.expand(layout.samples))
+
+    def few_unknowns(self, count: int) -> Tensor | None:
+        sizes = self.layout.sizes
+        return sizes if isinstance(sizes, Tensor) and self.layout.entry_size < count else None
+
+    def reference(self, point: Point) -> Tensor:
+        return self.equation.reference(point)
 
     def reported(self, point: Point) -> Tensor:
         return self.equation.reported(point)
 
     def per_sample(self, values: Tensor) -> Tensor:
-        """Give figures whose last axis has one entry for each row the shape that users see."""
-        return self.equation.per_sample(values)
+        return self.layout.per_sample(values)
 
     def linearize(self, z: Tensor) -> tuple[Point, Operator]:
-        if not self.cell.execution.transformed:
-            return self._linearize_by_autograd(z)
+        point, products = self.products_at(z)
+        return point, products.transposed
+
+    def products_at(self, z: Tensor) -> tuple[Point, Products]:
+        """Evaluate at `z`, and also return the products with `A` there."""
+        if self.kind != "fixed_point":
+            self._tried = z.detach()
+        if not self._uses_torch_func:
+            unrolled, tracked = torch.is_grad_enabled(), self.cell.tracker.track(z)
+            with torch.enable_grad(), nullcontext() if unrolled else own_graph():
+                point = self.point_at(tracked)
+            r = point.r if unrolled else point.r.detach()
+            plain = Point(z, r, point.norm, point.scale, point.objective)
+            return plain, GraphProducts(point.r, tracked, unrolled)
 
         # Detaching `z` would hide it from the `torch.func` transform.
         def residual(z: Tensor) -> tuple[Tensor, tuple[Tensor, Tensor]]:
@@ -191,15 +243,7 @@ class Evaluator(LoopProblem):
             return point.r, (point.norm, point.scale)
 
         r, product, (size, scale) = torch.func.vjp(residual, z, has_aux=True)  # type: ignore[misc]
-        return Point(z, r, size, scale), lambda sigma: -product(sigma)[0]
-
-    def _linearize_by_autograd(self, z: Tensor) -> tuple[Point, Operator]:
-        unrolled, tracked = torch.is_grad_enabled(), self.cell.tracker.track(z)
-        with torch.enable_grad(), nullcontext() if unrolled else own_graph():
-            point = self.point_at(tracked)
-        r = point.r
-        plain = Point(z, r if unrolled else r.detach(), point.norm, point.scale, point.objective)
-        return plain, lambda sigma: -pull_back(r, tracked, sigma, unrolled)
+        return Point(z, r, size, scale), Products(lambda sigma: -product(sigma)[0])
 
     def outer_gradient(self, z: Tensor) -> Tensor:
         assert self._outer_loss is not None

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
+from collections.abc import Callable
+from contextlib import AbstractContextManager, ExitStack, nullcontext
+from functools import partial
 from typing import Any
 
 import torch
@@ -38,16 +39,9 @@ def own_graph() -> AbstractContextManager[Any]:
     return torch.autograd.graph.saved_tensors_hooks(Tensor.detach, lambda x: x)
 
 
-@contextmanager
-def _ordinary_attention() -> Iterator[None]:
-    before = _compat.swap_fast_attention(False)
-    try:
-        yield
-    finally:
-        _compat.swap_fast_attention(before)
-
-
-ordinary_attention = SharedSetting(_ordinary_attention)
+ordinary_attention = SharedSetting(
+    lambda: partial(_compat.swap_fast_attention, _compat.swap_fast_attention(False))
+)
 """Without gradients, torch's transformer layers take a fast path that reads masks differently.
 The solver would then find the solution of another function than the one that is differentiated."""
 
@@ -75,10 +69,8 @@ class OrdinaryTensors(TorchFunctionMode):
         return func(*args, **kwargs)
 
 
-def leave_inference_mode(stack: ExitStack) -> OrdinaryTensors | None:
-    """If inference mode is on, trade it for `no_grad` until `stack` closes."""
-    if not torch.is_inference_mode_enabled():
-        return None
+def leave_inference_mode(stack: ExitStack) -> OrdinaryTensors:
+    """Trade inference mode for `no_grad` until `stack` closes."""
     stack.enter_context(torch.inference_mode(False))
     stack.enter_context(torch.no_grad())
     return OrdinaryTensors()

@@ -40,7 +40,7 @@ class HeldModules:
     def open(self, undo: ExitStack, isolated: bool) -> None:
         """Hold the known modules, and any that are added, until `undo` closes."""
         self._undo, self._isolated, self._grad = undo, isolated, torch.is_grad_enabled()
-        undo.callback(self._close)
+        undo.push(self._close)
         roots, self.roots = self.roots, []
         for root in roots:
             self.add(root)
@@ -49,7 +49,7 @@ class HeldModules:
     def is_open(self) -> bool:
         return self._undo is not None
 
-    def _close(self) -> None:
+    def _close(self, *_: Any) -> None:
         self._held.clear()
         self._undo = None
 

@@ -6,6 +6,8 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager, nullcontext
 from typing import Any
 
+import torch
+
 from deq import _compat
 from deq._cell.call import Cell, EagerCell
 from deq._cell.modes import full_precision, leave_inference_mode, own_graph
@@ -43,15 +45,14 @@ def open_cell(
         finally:
             _compat.swap_fast_attention(fast_attention)
         return
-    with ExitStack() as stack:
-        copies = leave_inference_mode(stack) if solving else None
-        if copies is not None:
-            z, args = tree_map(copies.ordinary, z), map_arguments(copies.ordinary, args)
-        if solving and _compat.is_checkpointing():
-            stack.enter_context(own_graph())
+    with ExitStack() as undo:
         cell = EagerCell(f, args, execution, name, keywords, first)
-        cell.copies = copies
-        stack.enter_context(cell.hold(isolated))
+        if solving and torch.is_inference_mode_enabled():
+            cell.copies = copies = leave_inference_mode(undo)
+            z, cell.args = tree_map(copies.ordinary, z), map_arguments(copies.ordinary, args)
+        if solving and _compat.is_checkpointing():
+            undo.enter_context(own_graph())
+        cell.hold_until(undo, isolated)
         if lowers:
-            stack.enter_context(full_precision(execution.device))
+            undo.enter_context(full_precision(execution.device))
         yield cell, z

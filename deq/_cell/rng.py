@@ -10,9 +10,12 @@ import torch
 from torch import Tensor
 
 
-def _bytes(states: list[Tensor]) -> list[bytes]:
+def _bytes(states: list[Tensor]) -> bytes:
     # Not torch.equal, which a tracer would take for an operator of the model.
-    return [ctypes.string_at(state.data_ptr(), state.numel()) for state in states]
+    found = b""
+    for state in states:
+        found += ctypes.string_at(state.data_ptr(), state.numel())
+    return found
 
 
 class RandomReplay:
@@ -23,14 +26,14 @@ class RandomReplay:
         real = device.type not in ("cpu", "meta") and torch.accelerator.is_available()
         self._device = device if real else None
         self._start: list[Tensor] | None = None
-        self._seen: list[bytes] = []
+        self._seen = b""
         self._has_moved = False
         self.end: list[Tensor] | None = None
         """Where that call left the generators, once there has been one."""
 
     def state(self) -> list[Tensor]:
         if self._device is None:
-            return [torch.get_rng_state()]
+            return [torch.default_generator.get_state()]
         module = torch.get_device_module(self._device)
         return [torch.get_rng_state(), module.get_rng_state(self._device)]
 

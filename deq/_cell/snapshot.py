@@ -6,8 +6,7 @@ from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 
 from deq._cell.call import EagerCell
-from deq._cell.errors import versions
-from deq._compat import own_parameters
+from deq._compat import own_parameters, versions
 from deq._core.trees import tensors
 
 

@@ -42,7 +42,7 @@ class Subset(NamedTuple):
         def pick(tensor: Tensor) -> Tensor:
             return tensor[rows] if tensor.shape[:1] == z.shape[:1] else tensor
 
-        smaller = type(equation)(equation.layout.resized(len(rows)), rows.shape)
+        smaller = type(equation)(equation.layout.subset(rows))
         try:
             with cell.given(*map_tensors(pick, (cell.args, cell.keywords))):
                 part = smaller.point_at(cell, z[rows])

@@ -26,6 +26,8 @@ class _Track(torch.autograd.Function):
 class Tracker:
     """Tells the iterates of one solve from everything else that a result depends on."""
 
+    _has_tracked = False
+
     def track(self, z: Tensor) -> Tensor:
         """`z` as a tensor to differentiate by, still tied to its history while gradients are on."""
         if torch.compiler.is_compiling():
@@ -35,11 +37,14 @@ class Tracker:
             )
         if torch.is_grad_enabled() and z.requires_grad:
             return z.view_as(z)
+        self._has_tracked = True
         with torch.enable_grad():
             return _Track.apply(z.detach(), z.new_empty(0).requires_grad_(), self)
 
     def needs_gradient(self, output: Tensor) -> bool:
         """Whether `output` depends on any leaf, other than through a tracked iterate."""
+        if not self._has_tracked:
+            return output.requires_grad
         pending: list[Any] = [output.grad_fn]
         seen = set()
         while pending:

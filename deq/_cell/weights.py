@@ -45,6 +45,8 @@ def _compute(function: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
 def computes_weight(module: nn.Module) -> bool:
     """Whether `module` normally computes its weight in each call, even if a solve holds it now."""
     hooks = forward_pre_hooks(module).values()
+    if not hooks:
+        return isinstance(module, ParametrizationList)
     hooked = any(hook is _no_hook or isinstance(hook, WeightNorm | SpectralNorm) for hook in hooks)
     return hooked or isinstance(module, ParametrizationList)
 

@@ -17,6 +17,7 @@ from deq._compat.autograd import (
 from deq._compat.compiler import (
     compiler_settings,
     is_compiled,
+    is_compiler_loaded,
     is_exporting,
     may_break_graph,
     never_compile,
@@ -28,6 +29,7 @@ from deq._compat.tensors import (
     BatchNorm,
     NormBase,
     assert_on_device,
+    buffers_and_children,
     copy_all,
     forward_pre_hooks,
     global_pre_hook,
@@ -36,6 +38,7 @@ from deq._compat.tensors import (
     open_registered,
     own_parameters,
     version,
+    versions,
 )
 from deq._compat.transforms import (
     active_transforms,

@@ -97,10 +97,15 @@ if _STEERS_FRAMES:  # The compiler skips that frame but stays active, so that it
 with_callers_compiler._torchdynamo_disable = True  # type: ignore[attr-defined]
 
 
+def is_compiler_loaded() -> bool:
+    """If it isn't, nothing has been compiled."""
+    return "torch._dynamo" in sys.modules
+
+
 def compiler_settings() -> AbstractContextManager[None]:
     """Make code that is compiled now draw the random numbers that eager code does, and let its
     backward pass run more than once."""
-    return _settings() if "torch._dynamo" in sys.modules else nullcontext()
+    return _settings() if is_compiler_loaded() else nullcontext()
 
 
 @cache

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 from torch import Tensor, nn
@@ -30,6 +30,10 @@ def has_versions() -> bool:
 def version(tensor: Tensor) -> int:
     """A number that each write into `tensor` raises."""
     return tensor._version if _HAS_VERSIONS and not tensor.is_inference() else 0
+
+
+def versions(tensors: list[Tensor]) -> list[int]:
+    return list(map(version, tensors))
 
 
 def assert_on_device(condition: Tensor, message: str) -> None:
@@ -72,16 +76,16 @@ def own_parameters(module: nn.Module) -> dict[str, Any]:
     return vars(module).get("_parameters", {})
 
 
-@contextmanager
-def global_pre_hook(hook: Callable[[nn.Module, Any], None]) -> Iterator[None]:
-    """Call `hook` before every module. Its key in torch's table is always the same, because
-    compiled code that has seen another key would be compiled again."""
+def buffers_and_children(module: nn.Module) -> list[Any]:
+    """The module's own, without the cost of torch's iterators."""
+    attributes = vars(module)
+    return [*attributes.get("_buffers", {}).values(), *attributes.get("_modules", {}).values()]
+
+
+def global_pre_hook(hook: Callable[[nn.Module, Any], None]) -> Callable[[], Any]:
+    """Call `hook` before every module, and return what ends that. Its key in torch's table is
+    always the same, because compiled code that has seen another key would be compiled again."""
     if _global_hooks is None:
-        with register_module_forward_pre_hook(hook):
-            yield
-        return
+        return register_module_forward_pre_hook(hook).remove
     _global_hooks[-1] = hook
-    try:
-        yield
-    finally:
-        del _global_hooks[-1]
+    return partial(_global_hooks.pop, -1)

@@ -10,6 +10,7 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.compiler import is_dynamo_compiling
 
 from deq import _compat
 
@@ -26,14 +27,14 @@ def is_capturing(device: torch.device) -> bool:
 
 def can_peek(tensor: Tensor) -> bool:
     """Whether reading `tensor` is free: it is in the CPU's memory, and no tracer is watching."""
-    if torch.compiler.is_compiling():
+    if is_dynamo_compiling():  # Other tracers have tensors of their own class.
         return False
     return type(tensor) is Tensor and tensor.is_cpu and not _compat.is_intercepted()
 
 
 def can_read(tensor: Tensor) -> bool:
     """Whether `any_of` and `largest` need no wait for `tensor`. They see through `torch.func`."""
-    if torch.compiler.is_compiling() or not _compat.in_torch_func():
+    if is_dynamo_compiling() or not _compat.in_torch_func():
         return can_peek(tensor)
     with _compat.outside_transforms():
         return can_peek(_compat.unwrap_all(tensor))

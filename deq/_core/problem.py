@@ -16,6 +16,7 @@ from torch import Tensor
 from deq._core.host import surely
 from deq._core.precision import EPS
 from deq._core.rows import Operator
+from deq._core.space import WHOLE_ROWS, Space
 
 _TINY = {dtype: torch.finfo(dtype).tiny for dtype in EPS}
 
@@ -28,7 +29,7 @@ class Point:
         z: The iterate, `(batch, n)`.
         r: The residual at `z`, `(batch, n)`. `z + r` is the step of plain iteration.
         norm: `‖r‖` for each sample.
-        scale: What the relative tolerance multiplies.
+        scale: The size that the residual is relative to.
         objective: For a minimisation, the objective of each sample.
     """
 
@@ -60,13 +61,16 @@ class Point:
         return self.norm > self.scale * (8 * torch.finfo(self.z.dtype).eps)
 
 
-def relative_residual(point: Point) -> Tensor:
-    """`‖r‖` over its scale, which may be zero."""
-    return point.norm / point.scale.clamp(min=_TINY[point.scale.dtype])
+def positive(scale: Tensor) -> Tensor:
+    """`scale`, made safe to divide by."""
+    return scale.clamp_min(_TINY[scale.dtype])
 
 
 def _identity(v: Tensor) -> Tensor:
     return v
+
+
+_NO_PRECONDITIONER = _identity, _identity
 
 
 class Problem:
@@ -74,7 +78,10 @@ class Problem:
 
     kind: ClassVar[str]
     has_outer_loss = False
-    preconditioner: tuple[Operator, Operator] = (_identity, _identity)
+    space: Space = WHOLE_ROWS
+    """Has `norm(a)` and `dot(a, b)` for each sample. With `sample_index`, a sample takes several
+    rows, and each of them gets the figure of the whole."""
+    preconditioner: tuple[Operator, Operator] = _NO_PRECONDITIONER
     """The estimate of `A⁻¹` to start from, and its transpose: the identity, unless refining."""
 
     def evaluate(self, z: Tensor) -> Point:
@@ -87,7 +94,7 @@ class Problem:
 
     def precondition(self, r: Tensor) -> Tensor:
         """Apply the `preconditioner`."""
-        return self.preconditioner[0](r)
+        return r if self.preconditioner is _NO_PRECONDITIONER else self.preconditioner[0](r)
 
     def outer_gradient(self, z: Tensor) -> Tensor:
         """The gradient of `outer_loss` at `z`, if `has_outer_loss`."""
@@ -95,7 +102,7 @@ class Problem:
 
     def reported(self, point: Point) -> Tensor:
         """The figure that becomes `Solution.residual`."""
-        return relative_residual(point)
+        return point.norm / positive(point.scale)
 
 
 class LoopProblem(Problem):
@@ -107,16 +114,32 @@ class LoopProblem(Problem):
     """`Precision.noise`, where the residual's scale allows it to be told. Otherwise 0."""
     rounding = 0.0
     """`Precision.rounding`, likewise."""
+    compiled = False
+    """Whether the whole loop is being compiled or exported, as one graph."""
     static = False
     """Whether one compiled step serves all steps. The step count must then be a tensor."""
+    halts = False
+    """Whether the user has a stopping rule, which `halted` applies."""
     wants_estimate = True
     """Whether anything will use the solver's inverse estimate after its last step."""
 
     def expect(self, last: bool, point: Point | None = None, active: Tensor | None = None) -> None:
         """Note whether the next step, from `point` for the `active` rows, is likely the `last`."""
 
-    def doubts(self, before: Point, point: Point, tol: float, atol: float) -> Tensor | None:
-        """The samples that must go on after this step even if they meet the tolerance."""
+    def halted(self, z: Tensor, step: int) -> Tensor:
+        """The rows that the user's rule stops at this iterate."""
+        raise NotImplementedError
+
+    def few_unknowns(self, count: int) -> Tensor | None:
+        """Each row's number of unknowns, if they differ and some may be below `count`."""
+        return None
+
+    def reference(self, point: Point) -> Tensor:
+        """What the relative tolerance multiplies."""
+        return point.scale
+
+    def doubts(self, before: Point | None, point: Point, solver: Any, state: Any) -> Tensor | None:
+        """The samples that must go on from `point`, even if they meet the tolerance."""
         return None
 
 

@@ -7,8 +7,9 @@ if the user allows TF32 for their model, the solver's products keep three digits
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager, contextmanager, nullcontext
+from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
+from functools import partial
 from typing import Any
 
 import torch
@@ -55,14 +56,10 @@ def solve_with(method: Callable[[Tensor, Tensor], Tensor], matrix: Tensor, b: Te
     return method(matrix, b.expand(-1, -1, 2))[:, :, :1]  # The derivative's inner size is then 2.
 
 
-@contextmanager
-def _ieee_products() -> Iterator[None]:
+def _ieee_products() -> Callable[[], None]:
     products = torch.backends.cuda.matmul
     before, products.fp32_precision = products.fp32_precision, "ieee"
-    try:
-        yield
-    finally:
-        products.fp32_precision = before
+    return partial(setattr, products, "fp32_precision", before)
 
 
 _without_tf32 = SharedSetting(_ieee_products)

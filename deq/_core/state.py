@@ -12,9 +12,10 @@ import torch
 from torch import Tensor
 
 from deq._core.precision import Precision
+from deq._core.space import Space
 from deq._core.trees import branches, tree_map, walk
 
-_DOUBLE = (torch.float64, torch.complex128)
+_DOUBLE = {torch.float64, torch.complex128}
 _CHANNELS_LAST = {4: torch.channels_last, 5: torch.channels_last_3d}
 
 
@@ -78,7 +79,17 @@ class Layout:
     """How a state maps to the matrix that solvers work on: one row for each independent problem.
 
     The matrix is at least float32, and keeps channels-last tensors in their memory order.
+
+    Attributes:
+        batched: Whether the matrix has rows that are solved independently.
+        batch: The number of its rows.
+        samples: The shape of each figure in a `Solution`. A batch whose samples are tied is solved
+            as one row, and still has a figure for each sample.
+        sizes: The numbers in each row's sample.
+        entry_size: The numbers in one node or one position, where samples have several.
     """
+
+    entry_size = 1
 
     def __init__(self, state: Any, batched: bool, name: str = "z0") -> None:
         leaves = {name: state} if isinstance(state, Tensor) else dict(walk(state, name))
@@ -99,16 +110,18 @@ class Layout:
                     f"{path} has batch size {leaf.shape[0]}, but {first_path} has "
                     f"{first.shape[0]}; pass batched=False if axis 0 is not a batch"
                 )
-        self.batched = batched
+        self.batched = self._has_batch_axis = batched
         self.batch: int = first.shape[0] if batched else 1
+        self.samples: tuple[int, ...] = (self.batch,) if batched else ()
         self.device: torch.device = first.device
         self._tree = tree_map(_Leaf.of, state)
         self._leaves: dict[str, _Leaf] = (
             {"": self._tree} if first is state else dict(walk(self._tree))
         )
+        self.space = Space(tuple([leaf.width(batched) for leaf in self._leaves.values()]))
+        self.sizes: int | Tensor = sum(self.space.widths)
         dtypes = [leaf.dtype for leaf in leaves.values()]
-        double = torch.float64 in dtypes or torch.complex128 in dtypes
-        self.dtype = torch.float64 if double else torch.float32
+        self.dtype = torch.float64 if _DOUBLE & set(dtypes) else torch.float32
         epsilons = [torch.finfo(dtype).eps for dtype in dtypes]
         self.precision = Precision(self.dtype, max(epsilons), min(epsilons))
         # The usual state is one real tensor, and mapping it needs a reshape at most.
@@ -116,10 +129,30 @@ class Layout:
         self._shape = first.shape if plain else None
         self._is_matrix = plain and batched and first.ndim == 2
 
-    def resized(self, batch: int) -> Layout:
-        """The same layout for another number of samples."""
-        other = copy.copy(self)
-        other.batch = batch
+    def merged(self, state: Any) -> Layout:
+        """The layout with all the samples of `state` in one row."""
+        other = Layout(state, batched=False)
+        other.samples = self.samples
+        return other
+
+    def for_gradients(self) -> Layout:
+        """The layout for a gradient by the state, which is zero in any padding."""
+        return self
+
+    def per_sample(self, values: Tensor) -> Tensor:
+        """Give figures whose last axis has one entry for each row the shape that users see."""
+        if self.batched:
+            return values
+        return values.expand(*values.shape[:-1], *self.samples) if self.samples else values[..., 0]
+
+    def per_row(self, values: Tensor) -> Tensor:
+        """The reverse of `per_sample`, for a batched layout."""
+        return values
+
+    def subset(self, rows: Tensor) -> Layout:
+        """The same layout for some of its rows."""
+        other, batch = copy.copy(self), len(rows)
+        other.batch, other.samples = batch, (batch,)
         other._tree = tree_map(lambda x: replace(x, shape=(batch, *x.shape[1:])), self._tree)
         other._leaves = dict(walk(other._tree))
         other._shape = None if self._shape is None else torch.Size((batch, *self._shape[1:]))
@@ -128,7 +161,7 @@ class Layout:
     def flatten(self, state: Any, what: str = "the state") -> Tensor:
         """Return the matrix for `state`, which may share its memory."""
         if isinstance(state, Tensor) and state.dtype == self.dtype and state.shape == self._shape:
-            return state if self._is_matrix else self._tree.to_rows(state, self.batched)
+            return state if self._is_matrix else self._tree.to_rows(state, self._has_batch_axis)
         if not _same_containers(self._tree, state):
             raise ValueError(f"{what} is {_describe(state)}, but z0 is {self._tree!r}")
         given = dict(walk(state))
@@ -140,15 +173,14 @@ class Layout:
                 raise TypeError(
                     f"{what} is {tensor.dtype}, but z0{path} is {leaf.dtype}; convert z0"
                 )
-            parts.append(leaf.to_rows(tensor, self.batched))
+            parts.append(leaf.to_rows(tensor, self._has_batch_axis))
         return (parts[0] if len(parts) == 1 else torch.cat(parts, dim=1)).to(self.dtype)
 
     def unflatten(self, matrix: Tensor, copy: bool = False) -> Any:
         """Return the state for `matrix`. A lone tensor shares its memory unless `copy`."""
         if self._is_matrix:
             return matrix.clone(memory_format=torch.contiguous_format) if copy else matrix
-        leaves = self._leaves.values()
-        if len(leaves) == 1:
+        if len(self._leaves) == 1:
             return tree_map(lambda leaf: leaf.from_rows(matrix, copy), self._tree)
-        parts = iter(matrix.split([leaf.width(self.batched) for leaf in leaves], dim=1))
+        parts = iter(matrix.split(list(self.space.widths), dim=1))
         return tree_map(lambda leaf: leaf.from_rows(next(parts), True), self._tree)

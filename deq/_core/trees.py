@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+from collections import OrderedDict
 from collections.abc import Callable, Iterator, Mapping, MutableMapping
 from typing import Any
 
@@ -36,8 +37,10 @@ def tensors(tree: Any) -> list[Tensor]:
     """The tensors among the leaves."""
     if isinstance(tree, Tensor):
         return [tree]
-    children = branches(tree)
-    return [] if children is None else [t for child in children.values() for t in tensors(child)]
+    found: list[Tensor] = []
+    for child in tree if type(tree) is tuple else (branches(tree) or {}).values():
+        found += tensors(child)
+    return found
 
 
 def tree_map(fn: Callable[[Any], Any], tree: Any) -> Any:
@@ -58,15 +61,15 @@ def tree_map(fn: Callable[[Any], Any], tree: Any) -> Any:
 
 
 def map_arguments(fn: Callable[[Tensor], Tensor], tree: Any) -> Any:
-    """Apply `fn` to the tensors in plain tuples, lists and dicts. Any other object stays itself,
-    since a user's function may need its attributes or its methods."""
-    if isinstance(tree, Tensor):
-        return fn(tree)
-    if type(tree) is dict:
-        return {key: map_arguments(fn, child) for key, child in tree.items()}
+    """Apply `fn` to the tensors in plain or named tuples, lists and dicts. Any other object stays
+    itself, since a user's function may need its attributes or its methods."""
+    if type(tree) in (dict, OrderedDict):
+        return type(tree)({key: map_arguments(fn, child) for key, child in tree.items()})
     if type(tree) in (tuple, list):
         return type(tree)([map_arguments(fn, child) for child in tree])
-    return tree
+    if isinstance(tree, tuple) and hasattr(tree, "_fields"):
+        return type(tree)(*[map_arguments(fn, child) for child in tree])
+    return fn(tree) if isinstance(tree, Tensor) else tree
 
 
 def map_tensors(fn: Callable[[Tensor], Tensor], tree: Any) -> Any:

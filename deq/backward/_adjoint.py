@@ -14,7 +14,7 @@ from torch import Tensor
 from deq import _compat
 from deq._cell.evaluator import Evaluation, Evaluator
 from deq._cell.modes import full_precision
-from deq._core.rows import Operator, common_magnitude, magnitude, select
+from deq._core.rows import Operator, common_magnitude, select
 from deq.backward._checks import check_inner_solution, solve_and_check
 from deq.backward.base import Backward
 from deq.backward.implicit import Implicit, linear_solver
@@ -79,7 +79,11 @@ def _solver_to_check(method: Backward, system: AdjointSystem) -> Solver | None:
 
 
 def _scaled_adjoint(method: Backward, v: Tensor, system: AdjointSystem) -> Tensor:
-    scale = common_magnitude(v, system.problem.groups) if spans_ranks(system) else magnitude(v)
+    scale = (
+        common_magnitude(v, system.problem.groups)
+        if spans_ranks(system)
+        else system.space.magnitude(v)
+    )
     if (guess := system.guess) is not None:
         system = copy.copy(system)
         system.guess = select(guess.isfinite().all(1), guess / scale, 0.0)
@@ -119,7 +123,7 @@ class Adjoint:
             u = adjoint_of(method, v, system)
             if system.problem.kind != "fixed_point" and (method.needs_products or system.estimate):
                 check_inner_solution(u, v, system)
-        system.report.adjoint = system.problem.layout.unflatten(u.detach())
+        system.report.adjoint = system.problem.layout.for_gradients().unflatten(u.detach())
         return u
 
     def solve_each(self, stack: Tensor, transposed: bool) -> Tensor:

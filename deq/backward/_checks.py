@@ -10,10 +10,11 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from deq._cell.jacobian import reaches
 from deq._compat import assert_on_device
-from deq._core.advice import advice, warn
+from deq._core.advice import advice
 from deq._core.host import any_of, can_peek, when_true
-from deq._core.rows import common_magnitude, magnitude, norm
+from deq._core.rows import common_magnitude
 from deq.backward.system import AdjointSystem, merged, require_convergence, spans_ranks
 from deq.solvers._failures import COUPLED
 from deq.solvers.base import Solver
@@ -47,11 +48,13 @@ def solve_and_check(
 ) -> Tensor:
     """Solve `Aᵀu = v` row by row, and again as one problem if the rows prove to interact."""
     problem, report = system.problem, system.report
-    if torch.compiler.is_compiling():  # A compiled graph can neither solve again nor warn.
+    if problem.compiled:  # A compiled graph can neither solve again nor warn.
         u = solve(v, system)
         if problem.layout.batched:
-            worst = torch.arange(v.shape[0], device=v.device) == _errors(u, v, system).argmax()
-            assert_on_device(~_interact(system, u, worst).any(), COUPLED)
+            worst = _worst_sample(_errors(u, v, system), system)
+            assert_on_device(
+                ~reaches(system.apply_transposed, u, worst, system.space).any(), COUPLED
+            )
         return u
     lenient, groups = copy.copy(system), problem.groups
     lenient.strict = False
@@ -63,7 +66,8 @@ def solve_and_check(
     claimed, measured = _worst(report.residual), torch.linalg.vector_norm(errors)
     claim_limit, limit = _limits(solver, system)
     failed = (claimed > claim_limit) | (measured > limit)
-    if not spans_ranks(system) and (groups or (problem.layout.batched and len(v) > 1)):
+    is_one_problem = spans_ranks(system)
+    if not is_one_problem and (groups or (problem.layout.batched and len(v) > 1)):
         rounding = max(problem.precision.rounding, 32 * _eps(v))
         suspect = failed | (measured > 2 * claimed + rounding)
         if solver.max_steps >= _AMPLE or system.strict:
@@ -71,20 +75,49 @@ def solve_and_check(
             suspect = suspect | (~report.converged.all() & solver.stops_early)
         if not solver.stops_early and (groups or not can_peek(v)):
             coupled = measured > 2 * claimed + (problem.noise or 0.01)
-            when_true(coupled, partial(warn, COUPLED), wait=False)
+            when_true(coupled, partial(problem.cell.reporter.fail, COUPLED), wait=False)
             failed = failed & ~coupled
         elif _confirmed(suspect, system, u, errors):
             u = solve(v.reshape(1, -1), merged(lenient, len(v))).view_as(v)
+            is_one_problem = True
             assert report.converged is not None
             if problem.layout.batched:
-                report.residual = report.residual.expand(len(v))
-                report.converged = report.converged.expand(len(v))
-            measured = torch.linalg.vector_norm(_errors(u, v, system))
+                samples = problem.layout.samples if len(v) == problem.layout.batch else (len(v),)
+                report.residual = report.residual.expand(samples)
+                report.converged = report.converged.expand(samples)
+            errors = _errors(u, v, system)
+            measured = torch.linalg.vector_norm(errors)
             failed = (_worst(report.residual) > claim_limit) | (measured > limit)
+    if solver.stops_early and limit < torch.inf:
+        # On a singular system a solver's own figure can be zero, for a huge and meaningless `u`.
+        wrong = (errors > limit / 2) & (measured > limit)
+        wrong = wrong if is_one_problem else wrong | _is_singular(u, v, system)
+        failed = failed | wrong.any()
+        _take_back_convergence(system, wrong)
     require_convergence(system, solver)
     message = _NO_MINIMUM if system.symmetric else _FAILED
-    when_true(failed, partial(warn, message), wait=solver.stops_early)
+    when_true(failed, partial(problem.cell.reporter.fail, message), wait=solver.stops_early)
     return u
+
+
+def _is_singular(u: Tensor, v: Tensor, system: AdjointSystem) -> Tensor:
+    """Where `A⁻¹` is so large that the fixed point's own error could move it by its whole size."""
+    problem, space = system.problem, system.space
+    point = problem.final
+    if problem.kind != "fixed_point" or point is None or point.norm.shape != v.shape[:1]:
+        return v.new_zeros(len(v), dtype=torch.bool)
+    scale = space.magnitude(v)
+    growth = space.norm(u / scale) / space.norm(v / scale)
+    return (growth > 1e4) & (growth * (problem.reported(point) + _eps(v)) > 0.3)
+
+
+def _take_back_convergence(system: AdjointSystem, wrong: Tensor) -> None:
+    report, layout = system.report, system.problem.layout
+    assert report.converged is not None and report.residual is not None
+    wrong = layout.per_sample(wrong) if len(wrong) == layout.batch else wrong
+    wrong = wrong if wrong.shape == report.converged.shape else wrong.any()
+    report.converged = report.converged & ~wrong
+    report.residual = torch.where(wrong, report.residual.clamp(min=1), report.residual)
 
 
 def _confirmed(suspect: Tensor, system: AdjointSystem, u: Tensor, errors: Tensor) -> bool:
@@ -92,14 +125,20 @@ def _confirmed(suspect: Tensor, system: AdjointSystem, u: Tensor, errors: Tensor
     groups = system.problem.groups
     if not any_of([suspect], u.device, groups)[0]:
         return False
-    worst = errors.argmax() if len(errors) else 0
-    row = torch.arange(len(errors), device=u.device) == worst
+    row = _worst_sample(errors, system)
     if groups and torch.distributed.get_rank(groups[0]) == 0:
         # Rank 0 sends no probe, so any product that it sees comes from another rank.
         row = torch.ones_like(row)
     elif groups and len(row) == 1:
         row = torch.zeros_like(row)
-    return any_of([_interact(system, u, row)], u.device, groups)[0]
+    return any_of([reaches(system.apply_transposed, u, row, system.space)], u.device, groups)[0]
+
+
+def _worst_sample(errors: Tensor, system: AdjointSystem) -> Tensor:
+    """The rows of the sample with the largest error."""
+    worst = errors.argmax() if len(errors) else 0
+    row = torch.arange(len(errors), device=errors.device) == worst
+    return ~system.space.all(~row[:, None])
 
 
 def _limits(solver: Solver, system: AdjointSystem) -> tuple[float, float]:
@@ -129,16 +168,9 @@ def _errors(u: Tensor, v: Tensor, system: AdjointSystem) -> Tensor:
     scale for all rows, because the solver's own figure is void if they interact."""
     scale = common_magnitude(v, system.problem.groups)
     v = v / scale
-    lengths = norm(v).nan_to_num(0, 0)
-    errors = norm(v - system.apply_transposed(u / scale))
+    lengths = system.space.norm(v).nan_to_num(0, 0)
+    errors = system.space.norm(v - system.apply_transposed(u / scale))
     return (errors / lengths.square().sum().sqrt()).nan_to_num(0, 0)
-
-
-def _interact(system: AdjointSystem, like: Tensor, rows: Tensor) -> Tensor:
-    """Where a product reaches `rows` from the others. Independent rows get exactly zero."""
-    # Any dense vector without a pattern will do, and this one leaves the generator alone.
-    probe = torch.arange(like.numel(), device=like.device).to(like.dtype).sin().view(like.shape)
-    return rows & (norm(system.apply_transposed(probe.masked_fill(rows[:, None], 0))) > 0)
 
 
 def check_inner_solution(u: Tensor, v: Tensor, system: AdjointSystem) -> None:
@@ -148,7 +180,9 @@ def check_inner_solution(u: Tensor, v: Tensor, system: AdjointSystem) -> None:
     if point is None or point.norm.shape != v.shape[:1]:
         return
     tol = max(solver.tolerance(v.dtype), 1e-3)
-    scale = magnitude(v)
-    distance = point.norm * norm(u / scale) / norm(v / scale)
-    far = (point.norm > solver.atol + tol * point.scale) & (distance > 0.1 * norm(point.z))
-    when_true(far, partial(warn, _UNSOLVED), wait=solver.stops_early)
+    scale = system.space.magnitude(v)
+    distance = point.norm * system.space.norm(u / scale) / system.space.norm(v / scale)
+    far = (point.norm > solver.atol + tol * point.scale) & (
+        distance > 0.1 * system.space.norm(point.z)
+    )
+    when_true(far, partial(system.problem.cell.reporter.fail, _UNSOLVED), wait=solver.stops_early)

@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from deq._core.advice import advice, warn
+from deq._core.advice import advice
 from deq._core.host import when_true
 from deq._core.trees import tensors
 from deq.backward import _autograd, _compiled, _transforms
@@ -56,6 +56,6 @@ def _unrolled(forward: ForwardSolve) -> Result:
         z = z.detach()
     elif solver.stops_early and solver.max_steps and not start_has_gradient:
         idle = run.usable & ~run.stepped[0] if run.stepped else run.usable
-        when_true(idle, partial(warn, _NO_STEP), wait=False)
+        when_true(idle, partial(forward.cell.reporter.fail, _NO_STEP), wait=False)
     best = run.last.best
     return Result.of(forward, attempt, z, None if best.r is None else (best.z, best.r))

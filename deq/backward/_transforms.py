@@ -11,17 +11,16 @@ import dataclasses
 from collections.abc import Callable
 from contextlib import AbstractContextManager
 from functools import partial
-from typing import Any
 
 import torch
 from torch import Tensor
 
 from deq import _compat
-from deq._cell.equations import RelativeToStart
+from deq._cell.equations import Equation
 from deq._cell.evaluator import Evaluator
 from deq._core.problem import Point
-from deq._core.rows import Operator
 from deq._core.state import Layout
+from deq._core.trees import map_tensors
 from deq.backward._adjoint import Adjoint, Result, is_exact, system_of
 from deq.backward._higher_order import OrderLimit, newton_step
 from deq.backward.base import Backward
@@ -72,17 +71,16 @@ class _FoldedEvaluator(Evaluator):
         inside: Callable[[], AbstractContextManager[None]],
         products: bool,
     ) -> None:
-        changes: dict[str, Any] = {
-            "layout": Layout(start, batched=True),
-            "samples": start.shape[:1],
-        }
-        if isinstance(inner.equation, RelativeToStart):
-            changes["size"] = folding.fold(inner.equation.size)
-        equation = dataclasses.replace(inner.equation, **changes)
+        layout = Layout(start, batched=True)
+        layout.space, sizes = inner.space, inner.layout.sizes
+        layout.sizes = folding.fold(sizes) if isinstance(sizes, Tensor) else sizes
+        layout.precision, layout.entry_size = inner.layout.precision, inner.layout.entry_size
+        equation = _converted(inner.equation, layout, folding.fold)
         super().__init__(inner.cell, equation, inner.cell.tracker.track if products else None)
         self._inner, self._folding, self._inside = inner, folding, inside
         self.has_outer_loss, self.wants_estimate = inner.has_outer_loss, inner.wants_estimate
-        self.builds_graph = True
+        self.builds_graph, self.halts, self._z0 = True, inner.halts, start
+        self._uses_torch_func = False
         self.settle(inner.precision)
 
     def point_at(self, z: Tensor) -> Point:
@@ -91,14 +89,26 @@ class _FoldedEvaluator(Evaluator):
             point = self._inner.point_at(wrapped)
         return dataclasses.replace(self._folding.fold_point(point), z=z)
 
-    def linearize(self, z: Tensor) -> tuple[Point, Operator]:
-        return self._linearize_by_autograd(z)
+    def halted(self, z: Tensor, step: int) -> Tensor:
+        wrapped = self._folding.unfold(z)
+        with self._inside():
+            rows = self._inner.halted(wrapped, step)
+        return self._folding.fold(rows)
 
     def outer_gradient(self, z: Tensor) -> Tensor:
         wrapped = self._folding.unfold(z)
         with self._inside():
             gradient = self._inner.outer_gradient(wrapped)
         return self._folding.fold(gradient)
+
+
+def _converted(equation: Equation, layout: Layout, convert: Callable[[Tensor], Tensor]) -> Equation:
+    """The equation for another layout, with `convert` applied to its figures for each row."""
+
+    def each(value: Tensor) -> Tensor:
+        return convert(value) if value.ndim else _compat.unwrap_all(value)
+
+    return dataclasses.replace(equation, **map_tensors(each, vars(equation) | {"layout": layout}))
 
 
 def solve(method: Backward, forward: ForwardSolve) -> Result:
@@ -134,14 +144,16 @@ def _attempt(
     inner: Evaluator,
     start: list[Point],
     unrolled: bool,
-) -> tuple[Result, Adjoint] | None:
+) -> tuple[Result, Adjoint] | Equation | None:
     """The result, as a constant inside the transforms, and its adjoint system outside them."""
     with _compat.outside_transforms() as inside, _compat.forward_mode(False), torch.no_grad():
         start.append(_detached(folding.fold_point(start.pop())))
         folded = _FoldedEvaluator(inner, start[0].z, folding, inside, products)
-        attempt = forward.attempt(folded, start, unrolled, may_retry=inner.layout.batched)
+        attempt = forward.attempt(folded, start, unrolled, may_merge=inner.layout.batched)
         if attempt is None:
             return None
+        if isinstance(attempt, Equation):
+            return _converted(attempt, inner.layout, folding.unfold)
         r = attempt.z if folded.kept is None else folded.kept.r
         adjoint = Adjoint(method, system_of(attempt, r, forward.strict, None, BackwardReport()))
         verdict, unfold = forward.conclude(attempt), folding.unfold

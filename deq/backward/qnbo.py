@@ -8,7 +8,6 @@ import torch
 from torch import Tensor
 
 from deq._core.checks import check_int
-from deq._core.rows import unit
 from deq.backward.base import Backward
 from deq.backward.system import AdjointSystem
 from deq.solvers.base import Solver
@@ -63,12 +62,12 @@ class QNBO(Backward):
         if system.estimate is not None:
             return system.estimate.apply(v)
         method = system.solver if isinstance(system.solver, QuasiNewton) else LBFGS()
-        estimate = method.estimate(v, self.steps - 1)
+        estimate = method.estimate(v, self.steps - 1, system.space)
         everyone = v.new_ones(len(v), dtype=torch.bool)
         start = torch.zeros_like(v)
         if system.guess is not None:
             start, v = system.guess, v - system.apply(system.guess)
         for _ in range(self.steps - 1):
-            s = unit(estimate.apply(v))
+            s = system.space.unit(estimate.apply(v))
             estimate.update(s, system.apply(s), everyone)
         return start + estimate.apply(v)

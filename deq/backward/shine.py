@@ -9,7 +9,7 @@ from torch import Tensor
 
 from deq._cell.evaluator import Evaluator
 from deq._core.checks import check_number
-from deq._core.rows import norm, select
+from deq._core.rows import select
 from deq.backward._recompute import can_recompute, recomputed_residual
 from deq.backward.base import Backward, check_refine
 from deq.backward.system import AdjointSystem
@@ -68,10 +68,10 @@ class SHINE(Backward):
         estimate = system.estimate
         assert estimate is not None
         u = estimate.apply_transposed(v)
-        length = norm(u)
+        length = system.space.norm(u)
         trusted = length < torch.inf
         if self.fallback is not None:
-            trusted = trusted & (length <= self.fallback * norm(v))
+            trusted = trusted & (length <= self.fallback * system.space.norm(v))
         system.report.fell_back = system.problem.per_sample(~trusted)
         u = select(trusted, u, v)
         if self.refine == 0:

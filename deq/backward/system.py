@@ -7,13 +7,14 @@ import dataclasses
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import torch
 from torch import Tensor
 
 from deq._cell.evaluator import Evaluator
+from deq._cell.jacobian import GraphProducts
 from deq._core.host import largest
 from deq._core.rows import Operator, pull_back, select
-from deq.solution import BackwardReport, ConvergenceError
+from deq._core.space import WHOLE_ROWS, Space
+from deq.solution import BackwardReport, ConvergenceError, Status
 from deq.solvers._linear import LinearProblem
 from deq.solvers._loop import Run, iterate
 from deq.solvers.anderson import Anderson
@@ -43,7 +44,7 @@ class AdjointSystem:
     guess: Tensor | None
     report: BackwardReport
     strict: bool
-    _dual: tuple[Tensor, Tensor] | None = None
+    _dual: GraphProducts | None = None
     _is_merged = False
 
     def apply_transposed(self, u: Tensor) -> Tensor:
@@ -56,11 +57,13 @@ class AdjointSystem:
         if self.symmetric:
             return self.apply_transposed(u)
         self.report.products += 1
-        if self._dual is None:
-            with torch.enable_grad():
-                dummy = torch.zeros_like(self.z, requires_grad=True)
-                self._dual = pull_back(self.r, self.z, dummy, create_graph=True), dummy
-        return -pull_back(*self._dual, u)
+        self._dual = self._dual or GraphProducts(self.r, self.z)
+        return self._dual.apply(u)
+
+    @property
+    def space(self) -> Space:
+        """As `Problem.space`."""
+        return WHOLE_ROWS if self._is_merged else self.problem.space
 
     @property
     def symmetric(self) -> bool:
@@ -79,7 +82,13 @@ class AdjointSystem:
         A number `k` means `k` Broyden steps for `k` products: the last step goes unchecked.
         """
         linear = LinearProblem(
-            self.apply_transposed, self.apply, v, preconditioner, self.symmetric, self.problem
+            self.apply_transposed,
+            self.apply,
+            v,
+            preconditioner,
+            self.symmetric,
+            self.problem,
+            self.space,
         )
         if spans_ranks(self) and isinstance(solver, (GMRES, CG)):
             # A Krylov method needs inner products over the whole vector, and a rank has a part.
@@ -111,8 +120,8 @@ class AdjointSystem:
 
     def _note(self, run: Run, solver: Solver) -> None:
         converged = run.converged
-        if run.floored is not None and solver.tol is None:
-            converged = converged | run.floored
+        if Status.ROUNDING in run.stopped and solver.tol is None:
+            converged = converged | run.stopped[Status.ROUNDING]
         figures = [run.last.best.residual, converged]
         if len(converged) == self.problem.layout.batch:
             # A stack of gradients has more rows than the batch, and is not reported.
@@ -149,10 +158,11 @@ def require_convergence(system: AdjointSystem, solver: Solver) -> None:
     assert residual is not None and converged is not None
     # A non-finite gradient is passed on, for loss scaling to deal with.
     if worst := largest(residual.where(~converged & residual.isfinite(), 0)):
-        raise ConvergenceError(
-            f"the backward solve stopped at a residual of {worst:.2g}; "
-            "raise the max_steps or tol of the backward method's solver"
+        message = (
+            f"the backward solve stopped at a residual of {worst:.2g}; raise the max_steps or tol "
+            "of the backward method's solver, or check that the solution is unique"
         )
+        raise ConvergenceError(system.problem.cell.reporter.named(message))
 
 
 class _Products(NamedTuple):

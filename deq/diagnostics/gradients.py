@@ -58,7 +58,7 @@ class _RadiusProbe(Backward, abstract=True):
     radii: list[Tensor]
 
     def adjoint(self, v: Tensor, system: AdjointSystem) -> Tensor:
-        radii = radius_from_products(system.apply_transposed, v)
+        radii = radius_from_products(system.apply_transposed, v, system.space)
         self.radii.append(system.problem.per_sample(radii))
         return v
 

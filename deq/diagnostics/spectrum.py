@@ -10,9 +10,12 @@ from torch import Tensor
 
 from deq._cell.equations import Equation, FixedPoint, Minimum
 from deq._cell.evaluator import Evaluator
+from deq._cell.jacobian import tied_rows
 from deq._cell.opening import open_cell
 from deq._core.checks import check_int
-from deq._core.rows import Operator, norm, unit
+from deq._core.grouping import layout_of, without_nan_padding
+from deq._core.rows import Operator
+from deq._core.space import WHOLE_ROWS, Space, SplitSpace
 from deq._core.state import Layout
 from deq.solvers._buffer import VectorBuffer
 
@@ -24,6 +27,8 @@ def spectral_radius(
     *,
     steps: int = 30,
     batched: bool = True,
+    sample_index: Any = None,
+    mask: Any = None,
 ) -> Tensor:
     """The largest `|λ|` of `J = ∂f/∂z` at `z`, for each sample. Below 1, `z` attracts.
 
@@ -34,20 +39,34 @@ def spectral_radius(
         z: Where to take the Jacobian, usually the solution.
         args: Further arguments for `f`.
         steps: The number of vector-Jacobian products.
-        batched: Whether axis 0 of the state indexes independent problems.
+        batched: Whether axis 0 of the state indexes independent problems. If they prove to depend
+            on each other, as the nodes of a graph do, each gets the radius of the whole.
+        sample_index: As in `fixed_point`.
+        mask: As in `fixed_point`.
 
     Examples:
         >>> import deq, torch
         >>> deq.spectral_radius(lambda z: z * torch.tensor([0.2, -0.7]), torch.zeros(1, 2))
         tensor([0.7000])
     """
-    problem, hessenberg = _project(FixedPoint, f, z, args, steps, batched)
+    problem, hessenberg = _project(FixedPoint, f, z, args, steps, batched, sample_index, mask)
     return problem.per_sample(_largest_eigenvalue(hessenberg))
 
 
-def radius_from_products(transposed: Operator, like: Tensor, steps: int = 30) -> Tensor:
+def radius_from_products(
+    transposed: Operator, like: Tensor, space: Space, steps: int = 30
+) -> Tensor:
     """`spectral_radius` for each row of `like`, given the product with `Aᵀ = I − Jᵀ`."""
-    return _largest_eigenvalue(_arnoldi(lambda v: v - transposed(v), _random_like(like), steps))
+    start = _random_like(like)
+    if len(like) > 1 and tied_rows(transposed, start, space).any():
+        whole = radius_from_products(
+            lambda v: transposed(v.view_as(like)).reshape(1, -1),
+            like.reshape(1, -1),
+            WHOLE_ROWS,
+            steps,
+        )
+        return whole.expand(len(like))
+    return _largest_eigenvalue(_arnoldi(lambda v: v - transposed(v), start, space, steps))
 
 
 def _largest_eigenvalue(hessenberg: Tensor) -> Tensor:
@@ -113,8 +132,10 @@ def nonlinear_radius(
     image = _random_like(layout.flatten(z))
     with open_cell(f, z, args, isolated=True) as (cell, _):
         for _ in range(steps):
-            image = layout.flatten(cell(layout.unflatten(unit(image))), "the result of f")
-    return norm(image) if batched else norm(image)[0]
+            image = layout.flatten(
+                cell(layout.unflatten(layout.space.unit(image))), "the result of f"
+            )
+    return layout.per_sample(layout.space.norm(image))
 
 
 def _random_like(matrix: Tensor) -> Tensor:
@@ -131,26 +152,34 @@ def _project(
     args: Sequence[Any],
     steps: int,
     batched: bool | None,
+    sample_index: Any = None,
+    mask: Any = None,
 ) -> tuple[Evaluator, Tensor]:
     """The Hessenberg matrix of the cell's `Jᵀ`, or of the objective's Hessian."""
     check_int("steps", steps, 1)
     Layout(z, False, "z")
+    args = without_nan_padding(args, mask)
     with open_cell(f, z, args, kind.function, isolated=True) as (cell, z):
-        problem = Evaluator(cell, kind.of(cell, z, batched))
-        start = problem.start(z)
-        if cell.couples_samples and problem.layout.batched:
-            problem = Evaluator(cell, problem.equation.merged(z))
-            start = problem.start(z)
-        point, transposed = problem.linearize(start.z)
+        batched = kind.is_batched(cell, z) if batched is None else batched
+        equation = kind(layout_of(z, batched, sample_index, mask))
+        while True:
+            problem = Evaluator(cell, equation)
+            point, transposed = problem.linearize(problem.start(z).z)
+            start, space = _random_like(point.z), problem.space
+            if len(start) < 2 or not (
+                cell.couples_samples or tied_rows(transposed, start, space).any()
+            ):
+                break
+            equation = equation.merged(z)
         if kind is Minimum:
-            return problem, _arnoldi(transposed, _random_like(point.z), steps)
-        return problem, _arnoldi(lambda v: v - transposed(v), _random_like(point.z), steps)
+            return problem, _arnoldi(transposed, start, space, steps)
+        return problem, _arnoldi(lambda v: v - transposed(v), start, space, steps)
 
 
-def _arnoldi(apply: Operator, start: Tensor, steps: int) -> Tensor:
-    steps = min(steps, start.shape[1])
-    basis = VectorBuffer(start, steps + 1)
-    basis.put(0, unit(start))
+def _arnoldi(apply: Operator, start: Tensor, space: Space, steps: int) -> Tensor:
+    steps = min(steps, space.dimension(start) + isinstance(space, SplitSpace))
+    basis = VectorBuffer(start, space, steps + 1)
+    basis.put(0, space.unit(start))
     hessenberg = start.new_zeros((len(start), steps + 1, steps))
     for k in range(steps):
         hessenberg[:, : k + 2, k] = basis.orthonormalize(k + 1, apply(basis[k]))

@@ -12,7 +12,8 @@ from torch.nn.functional import pad
 
 from deq._core.host import bounds, surely
 from deq._core.products import add_product_, product
-from deq._core.rows import dot, select
+from deq._core.rows import select
+from deq._core.space import Space
 from deq.solvers._buffer import USUAL_STEPS, Count, VectorBuffer, grow
 from deq.solvers._damping import Length
 
@@ -48,9 +49,11 @@ class CompactEstimate:
     neither autograd nor a compiler. The newest row times `gain` is the direction.
     """
 
-    def __init__(self, r: Tensor, memory: int, fills: bool) -> None:
+    def __init__(self, r: Tensor, space: Space, memory: int, fills: bool) -> None:
         """If it surely `fills` its memory, it takes all of that at once."""
-        self._rows = VectorBuffer(r, memory + 1, expected=memory + 1 if fills else USUAL_STEPS)
+        self._rows = VectorBuffer(
+            r, space, memory + 1, expected=memory + 1 if fills else USUAL_STEPS
+        )
         self._rows.put(0, r)
         self._stack = self._rows.data.transpose(0, 1)
         self._core = r.new_zeros((r.shape[0], self._stack.shape[1], self._stack.shape[1]))
@@ -60,12 +63,10 @@ class CompactEstimate:
         self._writable: Tensor | None = None
         self.direction = r
         self.gain: Tensor | None = None
-        self._released = False
 
     def release(self) -> None:
-        """Free the vectors. The estimate can't be applied after this, and ignores updates."""
+        """Free the vectors. The estimate can't be used after this."""
         del self._rows, self._stack, self.direction
-        self._released = True
 
     def restart(self, r: Tensor, mask: Tensor) -> None:
         """Go back to `H = I`, since no term can be dropped alone. Samples outside `mask` have
@@ -86,8 +87,6 @@ class CompactEstimate:
         """Take in the new residual `r`, and update `H` for the samples in `learn`. Those outside
         `finite` have taken their step back. `length` is `λ`, if a line search has set it.
         `rest` says that all the samples outside `learn` have stopped."""
-        if self._released:
-            return
         k = int(slot)
         self._rows.put(k + 1, r, self._writable)
         if k + 1 == self._stack.shape[1]:  # The buffer has grown.
@@ -97,7 +96,8 @@ class CompactEstimate:
         rows, columns = stack.narrow(1, 0, k + 1), self._core.narrow(2, 0, k + 1)
         core, term = columns.narrow(1, 0, k + 1), columns.narrow(1, k + 1, 1)
         # One pass over the rows gives their products with both the newest row and r.
-        newest, products = product(stack.narrow(1, k, 2), rows.mT).chunk(2, 1)
+        both = self._rows.space.total(product(stack.narrow(1, k, 2), rows.mT))
+        newest, products = both.chunk(2, 1)
         weights = product(products, core.mT)  # H r = r + Wᵀ weights
         right = product(newest, core, self._unit[-k - 1 :])  # Hᵀ (newest row) = Wᵀ right
         overlap, square = product(right, products.mT).view(-1), newest[:, 0, k]
@@ -131,9 +131,9 @@ class PairedEstimate:
 
     gain = None
 
-    def __init__(self, r: Tensor, memory: int, static: bool) -> None:
-        self._left = VectorBuffer(r, memory, zeroed=static)
-        self._right = VectorBuffer(r, memory, zeroed=static)
+    def __init__(self, r: Tensor, space: Space, memory: int, static: bool) -> None:
+        self._left = VectorBuffer(r, space, memory, zeroed=static)
+        self._right = VectorBuffer(r, space, memory, zeroed=static)
         self._never = r.new_full((), torch.inf)
         self.direction = r.clone() if static else r
 
@@ -151,8 +151,8 @@ class PairedEstimate:
         rest: bool = False,
     ) -> None:
         d, w = self.direction, self.apply(r)
-        overlap = dot(d, w)
-        pivot, gain = _pivot(dot(d, d), overlap, learn, finite, self._never, rest)
+        overlap = self._left.space.dot(d, w)
+        pivot, gain = _pivot(self._left.space.dot(d, d), overlap, learn, finite, self._never, rest)
         left, self.direction = w, w * gain[:, None]
         if length is not None:
             shortfall = (length - 1)[:, None] * d

@@ -9,7 +9,9 @@ from torch.nn.functional import pad
 from deq import _compat
 from deq._core.problem import Problem, for_loop
 from deq._core.products import is_differentiated, product
-from deq._core.rows import divide, norm, select
+from deq._core.rows import divide, select
+from deq._core.space import Space
+from deq.solvers.base import Solver
 
 Count = int | Tensor
 """A number of steps. It is a tensor of one element where one compiled step serves all steps."""
@@ -20,6 +22,12 @@ USUAL_STEPS = 12
 
 def first_count(problem: Problem, like: Tensor) -> Count:
     return like.new_zeros(1, dtype=torch.long) if for_loop(problem).static else 0
+
+
+def is_estimate_spent(solver: Solver, problem: Problem, steps: Count) -> bool:
+    """Whether nothing will use the estimate again, once the solver has taken one more step."""
+    is_last = isinstance(steps, int) and steps + 1 == solver.max_steps
+    return is_last and not for_loop(problem).wants_estimate
 
 
 def grow(matrix: Tensor, size: int) -> Tensor:
@@ -45,10 +53,15 @@ class VectorBuffer:
     every product has the same shape."""
 
     def __init__(
-        self, like: Tensor, capacity: int, zeroed: bool = False, expected: int = USUAL_STEPS
+        self,
+        like: Tensor,
+        space: Space,
+        capacity: int,
+        zeroed: bool = False,
+        expected: int = USUAL_STEPS,
     ) -> None:
         self.capacity, self.used = capacity, capacity if zeroed else 0
-        self._in_place = may_write()
+        self.space, self._in_place = space, may_write()
         # With the slot first, each new vector is one contiguous write.
         if zeroed or (self._in_place and torch.compiler.is_compiling()):
             self.data = like.new_zeros((capacity, *like.shape))
@@ -84,11 +97,11 @@ class VectorBuffer:
         self.used = max(self.used, slot + 1)
 
     def clear(self, mask: Tensor) -> None:
-        """Zero all the vectors of the samples in `mask`."""
+        """Zero the vectors in `mask`, which is `(batch,)` or `(used, batch)`."""
         if self._in_place:
-            self.data[: self.used].masked_fill_(mask[:, None], 0)
+            self.data[: self.used].masked_fill_(mask[..., None], 0)
         else:
-            self.data = self.data.masked_fill(mask[:, None], 0)
+            self.data = self.data.masked_fill(mask[..., None], 0)
 
     def matrices(self) -> Tensor:
         """Each sample's vectors as the rows of a matrix, `(batch, used, n)`."""
@@ -98,9 +111,9 @@ class VectorBuffer:
         """The products of the first `count` vectors with `vector`, `(batch, count)`."""
         rows = self._first(self.used if count is None else count)
         if _fuses():
-            return (rows * vector).sum(2).T
+            return self.space.total((rows * vector).sum(2).T)
         # Row times matrix: the other way round is four times slower on a CPU.
-        return product(vector.unsqueeze(1), rows.permute(1, 2, 0)).squeeze(1)
+        return self.space.total(product(vector.unsqueeze(1), rows.permute(1, 2, 0)).squeeze(1))
 
     def combine(self, weights: Tensor, base: Tensor | None = None) -> Tensor:
         """`base` plus the sum of the first vectors, each times its weight."""
@@ -114,12 +127,12 @@ class VectorBuffer:
     def orthonormalize(self, slot: int, vector: Tensor) -> Tensor:
         """Store the unit part of `vector` that is orthogonal to the slots before, or zero if only
         rounding is left. Return its coordinates in the first `slot + 1` vectors."""
-        noise = 16 * torch.finfo(vector.dtype).eps * norm(vector)
+        noise = 16 * torch.finfo(vector.dtype).eps * self.space.norm(vector)
         coordinates = self.dots(vector, slot)
         vector = self.combine(-coordinates, vector)
         correction = self.dots(vector, slot)  # one pass of Gram-Schmidt loses orthogonality
         vector = self.combine(-correction, vector)
-        length = norm(vector)
+        length = self.space.norm(vector)
         self.put(slot, vector * divide(1.0, length, length > noise)[:, None])
         length = torch.where(length > noise, length, 0)
         return torch.cat([coordinates + correction, length[:, None]], dim=1)
@@ -130,4 +143,4 @@ class VectorBuffer:
 
 def _fuses() -> bool:
     """A compiler fuses a product and a sum with their neighbours, but not a `bmm`."""
-    return torch.compiler.is_compiling() and not _compat.is_exporting()
+    return torch.compiler.is_dynamo_compiling() and not _compat.is_exporting()

@@ -2,13 +2,11 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-
 import torch
 from torch import Tensor
 
 from deq._compat import assert_on_device, unwrap_all
-from deq._core.advice import Advice, advice, warn
+from deq._core.advice import Advice, Reporter, advice
 from deq._core.host import largest, when_true
 from deq.solution import ConvergenceError, Status
 from deq.solvers.base import Solver
@@ -24,30 +22,29 @@ NOT_FINITE = advice(
     "the-function-is-nan",
 )
 DIVERGED = advice(
-    "the solve diverged: the state grew while the residual did not fall, so there may be no fixed "
-    "point. End the cell with a normalisation or a bounded activation, or shrink its weights",
+    "the solve diverged: the state grew while the residual did not fall, so there may be no "
+    "solution. End a cell with a normalisation or a bounded activation, or shrink its weights",
     "the-solve-diverged",
 )
 NO_PROGRESS = advice(
-    "the solve ended far from a solution. Try another start, Broyden(line_search=True) or more "
-    "steps; a cell may need smaller weights. If the solution is zero, give the solver an atol",
+    "the solve ended far from a solution. Try another start, more steps, Newton() or "
+    "Broyden(line_search=True); a cell may need smaller weights",
     "far-from-a-solution",
 )
 CHANGED = advice(
     "the function gave another result at the solution than it gave the solver. Either the rows "
     "along axis 0 depend on each other (pass batched=False), or it changes from call to call, as "
-    "with state of its own, a private random generator or a branch on torch.is_grad_enabled()",
+    "with a cache, a private random generator or a branch on torch.is_grad_enabled()",
     "the-function-changed",
 )
 
 
-def warn_of(failures: dict[Advice, Tensor], inputs: list[Tensor], wait: bool) -> None:
+def warn_of(
+    failures: dict[Advice, Tensor], inputs: list[Tensor], reporter: Reporter, wait: bool
+) -> None:
     """Give the last of the warnings that any row calls for. `inputs` are the solve's own."""
     inputs = [unwrap_all(x).detach() for x in inputs]
-    when_true(torch.stack(list(failures.values())), _explainer(failures, inputs), wait)
 
-
-def _explainer(failures: dict[Advice, Tensor], inputs: list[Tensor]) -> Callable[[], None]:
     def explain() -> None:
         # A NaN input gives a NaN result without a warning. −inf doesn't count, since attention
         # masks hold it by design.
@@ -55,33 +52,40 @@ def _explainer(failures: dict[Advice, Tensor], inputs: list[Tensor]) -> Callable
         for message, rows in reversed(failures.items()):
             spoiled = message is NOT_FINITE and any(largest(~(x < torch.inf)) for x in dense)
             if not spoiled and largest(rows):
-                warn(message)
+                reporter.fail(message)
                 return
 
-    return explain
+    when_true(torch.stack(list(failures.values())), explain, wait)
 
 
-def assert_in_graph(failures: dict[Advice, Tensor], converged: Tensor, strict: bool) -> None:
-    """A compiled graph can neither warn nor solve again, so it fails where a result is wrong."""
-    if strict:
-        assert_on_device(converged.all(), "a solve with strict=True did not converge")
+def assert_in_graph(failures: dict[Advice, Tensor], failed: Tensor | None) -> None:
+    """A compiled graph can neither warn nor solve again, so it fails where a result is wrong.
+    `failed` is given for a strict solve."""
+    if failed is not None:
+        assert_on_device(~failed.any(), "a solve with strict=True did not converge")
     if COUPLED in failures:
         assert_on_device(~failures[COUPLED].any(), COUPLED)
 
 
 def require_convergence(
-    failures: dict[Advice, Tensor], failed: Tensor, status: Tensor, residual: Tensor, solver: Solver
+    failures: dict[Advice, Tensor],
+    failed: Tensor,
+    status: Tensor,
+    residual: Tensor,
+    solver: Solver,
+    reporter: Reporter,
 ) -> None:
-    """Raise `ConvergenceError` if any row has `failed`."""
+    """Raise `ConvergenceError` if any sample has `failed`."""
     if not largest(failed):
         return
     cure = "raise max_steps or tol, try another solver, or pass batched=False if rows interact"
     if largest(status == int(Status.ROUNDING)):
         cure = "tol is below the rounding error of the cell; raise it, or use more precision"
-    for message, rows in failures.items():
-        cure = message if largest(rows) else cure
+    for warning, rows in failures.items():
+        cure = warning if largest(rows) else cure
     worst, flags = largest(residual.where(failed, 0)), unwrap_all(failed)
-    raise ConvergenceError(
+    message = (
         f"{sum(flags.flatten().tolist())} of {flags.numel()} problems did not converge with "
         f"{solver} (worst residual {worst:.2g}): {cure}"
     )
+    raise ConvergenceError(reporter.named(message))

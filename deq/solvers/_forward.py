@@ -10,18 +10,18 @@ import torch
 from torch import Tensor
 
 from deq._cell.call import Cell, EagerCell
-from deq._cell.equations import Equation, RelativeToStart
-from deq._cell.errors import StateWritten
-from deq._cell.evaluator import Evaluator
+from deq._cell.equations import Equation
+from deq._cell.errors import RowsAreTied, StateWritten
+from deq._cell.evaluator import Evaluator, Halt
 from deq._cell.subset import can_take_subset
-from deq._core.advice import advice, warn
+from deq._core.advice import advice
 from deq._core.host import act_on_answers, any_of, can_read, largest
 from deq._core.problem import Point
 from deq._core.trees import tensors
-from deq.solvers import _failures
-from deq.solvers._loop import Progress, Run, advance, iterate
+from deq.solvers import _failures, _probes
+from deq.solvers._loop import Progress, advance, iterate
 from deq.solvers._pace import within_precision
-from deq.solvers._verdict import Evidence, Verdict, judge, mixed_rows
+from deq.solvers._verdict import Evidence, Verdict, judge, may_be_tied
 from deq.solvers.anderson import Anderson
 from deq.solvers.base import Solver
 from deq.solvers.broyden import Broyden
@@ -76,6 +76,7 @@ class ForwardSolve:
     jittered: bool
     independent: bool
     compile: Compiler | None
+    halt: Halt | None = None
 
     def solve(
         self,
@@ -84,7 +85,8 @@ class ForwardSolve:
         unrolled: bool = False,
         attempt: Callable[[Evaluator, list[Point], bool], Any] | None = None,
     ) -> Any:
-        """Return the first result of `attempt`, by default this class's own, that is not `None`.
+        """Return the result of `attempt`, by default this class's own, unless that is another
+        `Equation` to try.
 
         The first two arguments are the `Evaluator`'s. Call it with gradients off, unless the steps
         are `unrolled`. This is the one place that retries.
@@ -94,6 +96,7 @@ class ForwardSolve:
         static = static and cell.execution.eager and not (unrolled or attempt)
         drops = self.independent and not (cell.execution.differentiable or static)
         may_be_last = self.solver.stops_early or not self.solver.max_steps
+        tol = self.solver.tolerance(equation.layout.dtype)
         while True:
             if cell.couples_samples and equation.layout.batched:  # as BatchNorm does
                 equation = equation.merged(self.z0)
@@ -102,13 +105,14 @@ class ForwardSolve:
                 equation,
                 prepare,
                 self.outer_loss,
+                halt=self.halt,
                 drops_rows=drops and equation.layout.batched,
                 wants_estimate=wants_estimate,
                 static=static,
             )
             try:
                 # The loop pops the start from this list, so that its memory can be freed.
-                start = [evaluator.start(self.z0, may_be_last)]
+                start = [evaluator.start(self.z0, tol, may_be_last)]
                 if cell.couples_samples and equation.layout.batched:
                     continue
                 result = (attempt or self.attempt)(evaluator, start, unrolled)
@@ -116,22 +120,34 @@ class ForwardSolve:
                 if error.cell is not cell:  # It is that of a solve within the cell.
                     raise
                 continue
-            if result is not None:
+            except RowsAreTied:
+                result = None
+            if isinstance(result, Equation):
+                equation = result
+            elif result is not None:
                 return result
-            if evaluator.drops_rows and can_take_subset(cell):
-                warn(_NOT_DROPPABLE)
+            elif evaluator.drops_rows and can_take_subset(cell):
+                cell.reporter.note(_NOT_DROPPABLE)
                 drops = False
             else:
                 equation = equation.merged(self.z0)
 
     def attempt(
-        self, evaluator: Evaluator, start: list[Point], unrolled: bool, may_retry: bool = True
-    ) -> Attempt | None:
-        """Run the loop and judge it. `None` means that the rows are tied."""
+        self, evaluator: Evaluator, start: list[Point], unrolled: bool, may_merge: bool = True
+    ) -> Attempt | Equation | None:
+        """Run the loop and judge it. An equation is one to try instead, and `None` means that the
+        rows are tied."""
         solver, groups = self.solver, evaluator.groups
         if self.jittered and groups:
             steps = largest(start[0].norm.new_full((), solver.max_steps), groups)
             solver = dataclasses.replace(solver, max_steps=int(steps))
+        # With a tolerance the host waits at each step, so it may wait a few more times.
+        waits = (solver.stops_early or evaluator.halts) and not evaluator.compiled
+        # A function that changes is caught by repeating its first call, unless that was a shortcut.
+        watches = (waits or not self.cell.execution.differentiable) and not (
+            groups or self.cell.first
+        )
+        stored = self.cell.stored_numbers() if watches else 0
         # An unrolled solve that takes no step still has a gradient: zero.
         zero = 0 * start[0].r if unrolled else None
         step = self._compiled_step(evaluator) if evaluator.static else advance
@@ -139,66 +155,88 @@ class ForwardSolve:
             within_precision(solver, evaluator), evaluator, start.pop(), self.iterates, step
         )
         estimate = run.last.state if evaluator.wants_estimate else None
+        distance = solver.distance(run.last.state)
         run.last = run.last._replace(state=None)  # It may be large.
+        if solver.keep_best and evaluator.kind == "fixed_point":
+            _probes.prefer_smaller_residual(run)
         z = run.z if zero is None else run.z + zero
 
-        waits = solver.stops_early and not self.cell.execution.compiled
         can_ask = waits or (not groups and can_read(z))
-        far = _far_from_solution(run, solver, evaluator) if waits else None
+        evidence = Evidence(run, solver, evaluator.equation, evaluator.precision, distance=distance)
         if can_ask:
-            is_kept, is_mixed = self._look_back(run, evaluator, z, unrolled)
+            evidence, z, is_kept = self._examine(evidence, evaluator, z, unrolled)
         else:  # Only a solver that returns its last evaluation is known to have kept the right one.
             simple = type(solver) in _ONE_EVALUATION and not getattr(solver, "line_search", False)
-            is_kept = simple and not (solver.keep_best or solver.stops_early) and bool(run.stepped)
-            is_kept, is_mixed = is_kept and evaluator.kept is not None, False
-        again = None
-        if is_mixed or (evaluator.prepare is not None and not is_kept):
+            is_kept = simple and not (solver.keep_best or solver.stops_early or evaluator.halts)
+            is_kept = is_kept and bool(run.stepped) and evaluator.kept is not None
+        if watches and run.stepped and (self.strict or self.cell.stored_numbers() > stored):
+            with torch.no_grad():
+                start_again = evaluator.point_at(evaluator.first_iterate())
+            evidence, is_kept = evidence._replace(start_again=start_again), False
+        if evidence.tests_ties or (evaluator.prepare is not None and not is_kept):
             evaluator.expect(last=True)
             with torch.no_grad():
-                again, is_kept = evaluator.evaluate(z.detach()), evaluator.prepare is not None
+                evidence = evidence._replace(again=evaluator.evaluate(z.detach()))
             evaluator.expect(last=False)
+            is_kept = evaluator.prepare is not None
 
-        evidence = Evidence(
-            run, solver, evaluator.equation, evaluator.precision, again, is_mixed, far
-        )
         verdict = judge(evidence)
         is_quiet = not verdict.failures
-        if can_ask and (groups or not is_quiet):
+        if can_ask and (groups or verdict.retry or not is_quiet):
             failed = torch.stack(list(verdict.failures.values())) if verdict.failures else None
-            is_tied, has_failed = any_of([verdict.tied, failed], z.device, groups)
-            if is_tied and may_retry:
+            misjudged, other = verdict.retry or (None, None)
+            is_tied, retries, has_failed = any_of(
+                [verdict.tied, misjudged, failed], z.device, groups
+            )
+            if is_tied and may_merge:
                 return None
+            if retries:
+                return other
             is_quiet = not has_failed
         z = evaluator.kept.z if is_kept and evaluator.kept is not None else z
         return Attempt(evaluator, z, estimate, evidence, verdict, is_kept, is_quiet)
 
-    def _look_back(
-        self, run: Run, evaluator: Evaluator, z: Tensor, unrolled: bool
-    ) -> tuple[bool, bool]:
-        """In one wait: is the kept evaluation at `z`, and are there `mixed_rows`?"""
-        kept, mixed = evaluator.kept, None
+    def _examine(
+        self, evidence: Evidence, evaluator: Evaluator, z: Tensor, unrolled: bool
+    ) -> tuple[Evidence, Tensor, bool]:
+        """Probe the rows that are in doubt. Also return the result, and whether the evaluation
+        that is kept was made there. Deciding all this takes one wait."""
+        run, solver, equation, precision = evidence[:4]
+        kept, suspects = evaluator.kept, _probes.suspects(run, solver, evaluator)
         moved = None if kept is None or evaluator.kept_at is z else kept.z != z
-        if not self.independent:
-            mixed = mixed_rows(run, evaluator.equation, evaluator.precision, unrolled)
-        has_moved, is_mixed = any_of([moved, mixed], z.device, evaluator.groups)
-        return kept is not None and not has_moved, is_mixed
+        tied = None if self.independent else may_be_tied(run, equation, precision, unrolled)
+        has_moved, tests_ties, is_suspect = any_of(
+            [moved, tied, suspects], z.device, evaluator.groups
+        )
+        if tests_ties:
+            evidence = evidence._replace(tests_ties=True)
+        if not is_suspect:
+            return evidence, z, kept is not None and not has_moved
+        rows = torch.zeros_like(run.usable) if suspects is None else suspects
+        findings = _probes.probe(run, solver, evaluator, rows)
+        if findings.at_zero is not None:
+            z = z - z.detach() * findings.at_zero[:, None]  # An unrolled gradient stays.
+        return evidence._replace(findings=findings), z, False
 
     def conclude(self, attempt: Attempt) -> Verdict:
         """The verdict, once the solution has been evaluated. It warns or raises for a failure."""
         verdict, is_quiet, final = attempt.verdict, attempt.is_quiet, attempt.evaluator.final
         if final is not None and not attempt.is_confirmed:
-            verdict = judge(attempt.evidence._replace(again=final, is_mixed=False))
+            verdict = judge(attempt.evidence._replace(again=final, tests_ties=False))
             is_quiet = not verdict.failures
-        status, converged, residual, _, _, failures = verdict
-        solver, cell = attempt.evidence.solver, self.cell
+        solver, cell, failures = attempt.evidence.solver, self.cell, verdict.failures
         if cell.execution.compiled:
-            _failures.assert_in_graph(failures, converged, self.strict)
+            _failures.assert_in_graph(failures, verdict.failed if self.strict else None)
             return verdict
         if self.strict:
-            _failures.require_convergence(failures, ~converged, status, residual, solver)
+            figures = map(
+                attempt.evaluator.per_sample, (verdict.failed, verdict.status, verdict.residual)
+            )
+            failed, status, residual = figures
+            _failures.require_convergence(failures, failed, status, residual, solver, cell.reporter)
         if not is_quiet:
             inputs = tensors((self.z0, cell.args, cell.keywords))
-            _failures.warn_of(failures, inputs, wait=solver.stops_early)
+            _failures.warn_of(failures, inputs, cell.reporter, wait=solver.stops_early)
         elif cell.execution.eager:
             act_on_answers()
         return verdict
@@ -218,17 +256,3 @@ class ForwardSolve:
             return cell.counted(compiled, solver, bare, progress)
 
         return step
-
-
-def _far_from_solution(run: Run, solver: Solver, evaluator: Evaluator) -> Tensor | None:
-    """Probe the rows that met a tolerance relative to the start by ceasing to move."""
-    equation, point, tol = evaluator.equation, run.last.point, run.tol
-    if not isinstance(equation, RelativeToStart) or not (tol and run.stepped):
-        return None
-    residual, steps = run.last.best.residual, torch.stack(run.stepped).sum(0)
-    before = torch.stack(run.residuals).gather(0, (steps - 1).clamp(min=0)[None])[0]
-    rested = run.converged & (steps > 0) & (before == residual)
-    rested = rested & ~equation.is_small(point, tol, solver.atol)
-    if not any_of([rested], rested.device, evaluator.groups)[0]:
-        return None
-    return rested & equation.probe_shows_none(evaluator.point_at, point, tol)

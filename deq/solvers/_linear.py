@@ -6,7 +6,8 @@ import torch
 from torch import Tensor
 
 from deq._core.problem import LoopProblem, Point
-from deq._core.rows import Operator, norm
+from deq._core.rows import Operator
+from deq._core.space import WHOLE_ROWS, Space
 
 
 class LinearProblem(LoopProblem):
@@ -22,12 +23,13 @@ class LinearProblem(LoopProblem):
         preconditioner: tuple[Operator, Operator] | None = None,
         symmetric: bool = False,
         source: LoopProblem | None = None,
+        space: Space = WHOLE_ROWS,
     ) -> None:
         self.apply, self.apply_transposed, self.b = apply, apply_transposed, b
-        self.symmetric = symmetric
-        self._scale = norm(b)
+        self.symmetric, self.space = symmetric, space
+        self.scale = self.space.norm(b)
         if source is not None:  # the products share its collectives and its rounding
-            self.groups, self.noise = source.groups, source.noise
+            self.groups, self.noise, self.compiled = source.groups, source.noise, source.compiled
         if preconditioner is not None:
             self.preconditioner = preconditioner
 
@@ -37,7 +39,7 @@ class LinearProblem(LoopProblem):
 
     def point(self, u: Tensor, r: Tensor) -> Point:
         """The point for an iterate whose residual is already known."""
-        return Point(u, r, norm(r), self._scale)
+        return Point(u, r, self.space.norm(r), self.scale)
 
     def evaluate(self, z: Tensor) -> Point:
         return self.point(z, self.b - self.apply(z))

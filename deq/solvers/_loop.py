@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -12,6 +12,7 @@ from torch import Tensor
 from deq._core.host import bounds, largest, surely
 from deq._core.problem import Point, Problem, for_loop
 from deq._core.rows import select
+from deq.solution import Status
 from deq.solvers._pace import Pace, at_rounding_floor
 from deq.solvers.base import Solver
 
@@ -28,6 +29,17 @@ class Best(NamedTuple):
     r: Tensor | None = None
     """The residual itself. Only a solve that is being differentiated keeps it."""
 
+    def updated(self, rows: Tensor, point: Point, residual: Tensor) -> Best:
+        """With `point` as the result of `rows`."""
+        r = None if self.r is None else select(rows, point.r, self.r)
+        if surely(rows):
+            return Best(point.z, residual, point.objective, r)
+        objective = self.objective
+        if objective is not None and point.objective is not None:
+            objective = torch.where(rows, point.objective, objective)
+        z = torch.where(rows.unsqueeze(1), point.z, self.z)
+        return Best(z, torch.where(rows, residual, self.residual), objective, r)
+
 
 class Progress(NamedTuple):
     """All that one step hands to the next."""
@@ -37,11 +49,9 @@ class Progress(NamedTuple):
     residual: Tensor
     best: Best
     active: Tensor
-    excess: Tensor | None
-    """The residual as a multiple of the tolerance, frozen once the sample has stopped. It is
-    `None` where there is no tolerance, or `residual` can be compared with `tol` itself."""
-    gauge: Tensor | None = None
-    """In that last case, `residual` likewise frozen. So it is above `tol` just where `active`."""
+    gauge: Tensor | None
+    """What is compared with the tolerance, if there is one. It stays as it was when the sample
+    stopped, so its largest entry tells whether any sample is still running."""
 
     def stopping(self, rows: Tensor) -> Progress:
         """The same progress, with `rows` stopped for another reason than the tolerance."""
@@ -54,7 +64,8 @@ class Run:
     """A finished loop. The lists have an entry for the start and one for each step."""
 
     last: Progress
-    tol: float
+    limit: float
+    """The `gauge` at which a sample has converged."""
     usable: Tensor
     """Where the start was finite."""
     residuals: list[Tensor]
@@ -62,72 +73,86 @@ class Run:
     scales: list[Tensor]
     stepped: list[Tensor]
     iterates: dict[int, Tensor]
-    floored: Tensor | None = None
-    """The samples that stopped at the rounding error of the function."""
-    stuck: Tensor | None = None
-    """The samples that the solver gave up."""
+    stopped: dict[Status, Tensor]
+    """The samples that stopped for another reason than the tolerance or the budget."""
+
+    def stop(self, rows: Tensor, reason: Status) -> None:
+        """Stop those of `rows` that are still running."""
+        rows = rows & self.last.active
+        self.stopped[reason] = rows | self.stopped[reason] if reason in self.stopped else rows
+        self.last = self.last.stopping(rows)
+
+    def best_lengths(self) -> tuple[Tensor, Tensor]:
+        """The `norm` and the `scale` of each sample's best point."""
+        last = self.last
+        if last.best.z is last.point.z:
+            return last.point.norm, last.point.scale
+        found = (torch.stack(self.residuals) == last.best.residual).byte().argmax(0)[None]
+        norm, scale = (torch.stack(x).gather(0, found)[0] for x in (self.norms, self.scales))
+        return norm, scale
 
     @property
     def z(self) -> Tensor:
         """The result. It is NaN for a sample whose first evaluation was, since its start would look
         like a solution."""
         z = self.last.best.z
-        return z if surely(self.usable) else z * torch.where(self.usable, 1.0, torch.nan)[:, None]
+        if surely(self.usable):
+            return z
+        return z * torch.where(self.usable, 1.0, torch.nan).to(z.dtype)[:, None]
 
     @property
     def converged(self) -> Tensor:
-        last = self.last
-        return self.usable & (
-            last.best.residual <= self.tol if last.excess is None else last.excess <= 1
-        )
+        if self.last.gauge is None:
+            return self.usable & (self.last.best.residual == 0)
+        converged = self.usable & (self.last.gauge <= self.limit)
+        for rows in self.stopped.values():
+            converged = converged & ~rows
+        return converged
 
 
 def advance(solver: Solver, problem: Problem, before: Progress) -> Progress:
     """One step. It is all tensor operations, so a compiler can take it whole."""
-    active, best, excess, gauge = before.active, before.best, before.excess, before.gauge
+    active, best, gauge = before.active, before.best, before.gauge
     point, state = solver.step(problem, before.point, before.state, active)
     residual = problem.reported(point)
-    better = residual < best.residual if solver.keep_best else point.norm < torch.inf
-    if best.r is not None and solver.keep_best:
-        better = residual <= best.residual  # of equal iterates, the later has the better gradient
-    doubts = None
-    if best.objective is not None and point.objective is not None:
-        # A small gradient isn't enough for a minimum: it may mark a maximum or a plateau.
-        slack = objective_slack(best.objective)
-        doubts = ~(point.objective <= best.objective + 1e3 * slack)
-        if solver.keep_best:
-            tied = better & (point.objective <= best.objective + slack)
-            better = tied | (point.objective < best.objective - slack)
-        better = better & point.objective.isfinite() & residual.isfinite()
-    tol = solver.tolerance(point.z.dtype)
-    if excess is not None:
-        latest = _excess(point, tol, solver.atol)
-        nobody_done = bounds(latest)[0] > 1
-        far = (
-            None if nobody_done else for_loop(problem).doubts(before.point, point, tol, solver.atol)
-        )
-        for mask in (doubts, far):
-            latest = latest if mask is None else torch.where(mask, latest.clamp(min=2), latest)
-        if solver.atol or doubts is not None or far is not None:
-            better = better | (latest <= 1)
-        excess = latest if surely(active) else torch.where(active, latest, excess)
-    if (solver.stops_early or best.objective is not None) and not surely(active):
+    better, doubts = _improves(solver, point, residual, best)
+    running, own = active, for_loop(problem)
+    if gauge is not None:
+        latest, limit = _gauge(solver, problem, point, residual)
+        may_be_done = bounds(latest)[0] <= 2 * limit
+        if may_be_done:
+            for mask in (doubts, own.doubts(before.point, point, solver, state)):
+                if mask is not None:
+                    latest = torch.where(mask, latest.clamp(min=2 * limit), latest)
+            if latest is not residual:  # The iterate that converges may not have the least.
+                better = better | (latest <= limit)
+        gauge = select(active, latest, gauge)
+        running = gauge > limit if may_be_done else active
+    may_rest = gauge is not None or best.objective is not None or own.halts
+    if may_rest and not surely(active):
         better = better & active
-    r = None if best.r is None else select(better, point.r, best.r)
-    if surely(better):
-        best = Best(point.z, residual, point.objective, r)
+    return Progress(point, state, residual, best.updated(better, point, residual), running, gauge)
+
+
+def _improves(
+    solver: Solver, point: Point, residual: Tensor, best: Best
+) -> tuple[Tensor, Tensor | None]:
+    """Where `point` is to replace the best one, and where it can't be a minimum."""
+    if not solver.keep_best:
+        better = point.norm < torch.inf
+    elif best.r is not None:  # Of equal iterates, the later has the better unrolled gradient.
+        better = residual <= best.residual
     else:
-        objective = best.objective
-        if objective is not None and point.objective is not None:
-            objective = torch.where(better, point.objective, objective)
-        z = torch.where(better.unsqueeze(1), point.z, best.z)
-        best = Best(z, torch.where(better, residual, best.residual), objective, r)
-    if excess is not None:
-        active = active & (excess > 1)
-    elif gauge is not None:
-        gauge = select(active, residual, gauge)
-        active = active if bounds(gauge)[0] > 2 * tol else gauge > tol
-    return Progress(point, state, residual, best, active, excess, gauge)
+        better = residual < best.residual
+    if best.objective is None or point.objective is None:
+        return better, None
+    # A small gradient isn't enough for a minimum: it may mark a maximum or a plateau.
+    slack = objective_slack(best.objective)
+    if solver.keep_best:
+        tied = better & (point.objective <= best.objective + slack)
+        better = tied | (point.objective < best.objective - slack)
+    finite = point.objective.isfinite() & residual.isfinite()
+    return better & finite, ~(point.objective <= best.objective + 1e3 * slack)
 
 
 def iterate(
@@ -141,26 +166,21 @@ def iterate(
 
     `keep` names the steps whose iterates are wanted.
     """
-    now, usable = _begin(solver, problem, point)
-    tol = solver.tolerance(point.z.dtype)
-    run = Run(now, tol, usable, [now.residual], [point.norm], [point.scale], [], {})
+    run, own = _begin(solver, problem, point), for_loop(problem)
     # An exported graph takes every step, and masks the samples that have stopped.
-    waits = solver.stops_early and not torch.compiler.is_compiling()
+    waits = (solver.stops_early or own.halts) and not own.compiled
     pace = Pace(solver, problem, point.z.dtype) if waits else None
-    own = for_loop(problem)
     del point
 
     while (k := len(run.stepped) + 1) <= solver.max_steps:
-        likely_last = k == solver.max_steps
+        now, likely_last = run.last, k == solver.max_steps
         if pace is not None:
-            worst = _worst(now, tol, problem)  # the step's one wait for the device
+            worst = _worst(now, run.limit, own.groups)  # the step's one wait for the device
             if not worst:
                 break
             if pace.has_stalled(worst, steps_left=solver.max_steps - k):
                 own.expect(last=False)
-                floored = now.active & at_rounding_floor(problem, now.point)
-                run.floored = floored if run.floored is None else run.floored | floored
-                now = now.stopping(floored)
+                run.stop(at_rounding_floor(problem, now.point, now.active), Status.ROUNDING)
                 continue
             likely_last = likely_last or (pace.is_nearly_done() and not own.static)
         own.expect(likely_last, now.point, now.active)
@@ -172,50 +192,57 @@ def iterate(
         if k in keep:
             taken = run.stepped[-1] & now.point.norm.isfinite()
             run.iterates[k] = torch.where(taken[:, None], now.point.z, now.best.z).detach()
+        if own.halts:
+            rows = own.halted(now.point.z, k) & now.active & (now.point.norm < torch.inf)
+            run.last = now._replace(best=now.best.updated(rows, now.point, now.residual))
+            run.stop(rows, Status.HALTED)
         if (stuck := solver.gave_up(now.state)) is not None:
-            stuck = stuck & now.active
-            run.stuck = stuck if run.stuck is None else run.stuck | stuck
-            now = now.stopping(stuck)
+            run.stop(stuck, Status.STALLED)
     own.expect(last=False)
-    run.last = now
     return run
 
 
-def _begin(solver: Solver, problem: Problem, point: Point) -> tuple[Progress, Tensor]:
+def _begin(solver: Solver, problem: Problem, point: Point) -> Run:
     total = point.norm + point.scale
     usable = (total if point.objective is None else total + point.objective.abs()) < torch.inf
-    residual, active, excess, gauge = problem.reported(point), usable, None, None
-    if solver.stops_early and problem.kind in _RELATIVE and not solver.atol:
-        gauge = residual.masked_fill(~usable, 0)
-        active = gauge > solver.tolerance(point.z.dtype)
-    elif solver.stops_early:
-        excess = _excess(point, solver.tolerance(point.z.dtype), solver.atol)
-        excess = excess if surely(usable) else excess.where(usable, torch.nan)
-        active = excess > 1
+    residual, active, gauge, limit = problem.reported(point), usable, None, 0.0
+    if solver.stops_early:
+        gauge, limit = _gauge(solver, problem, point, residual)
+        if (doubts := for_loop(problem).doubts(None, point, solver, None)) is not None:
+            gauge = torch.where(doubts, gauge.clamp(min=2 * limit), gauge)
+        gauge = gauge.where(usable, 0)
+        active = gauge > limit
     best = Best(point.z, residual, point.objective, point.r if torch.is_grad_enabled() else None)
     if for_loop(problem).static:
         # A step that is compiled for shared tensors would be compiled again.
         best = Best(point.z.clone(), residual.clone(), None)
-    now = Progress(point, solver.init(problem, point), residual, best, active, excess, gauge)
-    return now, usable
+    now = Progress(point, solver.init(problem, point), residual, best, active, gauge)
+    return Run(now, limit, usable, [residual], [point.norm], [point.scale], [], {}, {})
 
 
-def _worst(now: Progress, tol: float, problem: Problem) -> float:
-    """The largest residual of the running samples as a multiple of the tolerance, or 0."""
-    groups = for_loop(problem).groups
-    if now.gauge is not None and not groups:  # Across ranks, a NaN might not reach them all.
+def _gauge(
+    solver: Solver, problem: Problem, point: Point, residual: Tensor
+) -> tuple[Tensor, float]:
+    """A figure for each sample, and the limit at which it meets the tolerance."""
+    tol = solver.tolerance(point.z.dtype)
+    if problem.kind in _RELATIVE and not solver.atol:
+        return residual, tol
+    allowed = for_loop(problem).reference(point) * tol
+    allowed = allowed + solver.atol if solver.atol else allowed
+    return point.norm / allowed.clamp(min=torch.finfo(allowed.dtype).tiny), 1.0
+
+
+def _worst(now: Progress, limit: float, groups: Sequence[Any]) -> float:
+    """The largest gauge of the running samples as a multiple of `limit`, or 0 if there are none."""
+    if now.gauge is None:
+        return torch.inf if largest(now.active.float(), groups) else 0.0
+    if not groups:  # Across ranks, a NaN might not reach them all.
         worst = largest(now.gauge)
-        if worst <= tol:
+        if worst <= limit:
             return 0.0
-        if worst > 1.001 * tol:  # Otherwise it is NaN, or so close that the mask must decide.
-            return worst / tol
-    figures, unit = (now.residual, tol) if now.excess is None else (now.excess, 1.0)
-    return largest(figures.masked_fill(~now.active, 0), groups) / unit
-
-
-def _excess(point: Point, tol: float, atol: float) -> Tensor:
-    allowed = point.scale * tol + atol if atol else point.scale * tol
-    return point.norm / allowed.clamp(min=torch.finfo(allowed.dtype).tiny)
+        if worst > 1.001 * limit:  # Otherwise it is NaN, or so close that the mask must decide.
+            return worst / limit
+    return largest(now.gauge.masked_fill(~now.active, 0), groups) / limit
 
 
 def objective_slack(objective: Tensor) -> Tensor:

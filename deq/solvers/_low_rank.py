@@ -5,16 +5,22 @@ from __future__ import annotations
 from torch import Tensor
 
 from deq._core.rows import Operator
+from deq._core.space import Space
 from deq.solvers._buffer import VectorBuffer
 
 
 class LowRankEstimate:
     """`H = M + Σ aᵢ bᵢᵀ`. Each term builds on the earlier ones, so a full memory is emptied."""
 
-    def __init__(self, like: Tensor, memory: int, base: Operator, base_transposed: Operator):
-        self._left, self._right = VectorBuffer(like, memory), VectorBuffer(like, memory)
+    def __init__(
+        self, like: Tensor, space: Space, memory: int, base: Operator, base_transposed: Operator
+    ):
+        self._left, self._right = (
+            VectorBuffer(like, space, memory),
+            VectorBuffer(like, space, memory),
+        )
         self._base, self._base_transposed = base, base_transposed
-        self._count = 0
+        self.space, self._count = space, 0
 
     def make_room(self, terms: int, active: Tensor) -> None:
         """Go back to `H = M` for the `active` samples unless `terms` more fit."""

@@ -9,8 +9,9 @@ import torch
 from torch import Tensor
 
 from deq._cell.evaluator import Evaluator
+from deq._core.host import any_of
+from deq._core.precision import EPS
 from deq._core.problem import Point, Problem, for_loop
-from deq._core.rows import norm
 from deq.solvers.base import Solver
 
 
@@ -31,7 +32,12 @@ class Pace:
         self._previous, self._latest = self._latest, worst
         self._idle = 0 if worst < 0.9 * self._lowest else self._idle + 1
         self._lowest = self._lowest if self._idle else worst
-        if self._idle < self._patience or worst > self._noise or steps_left < 2:
+        if (
+            self._idle < self._patience
+            or worst > self._noise
+            or worst == math.inf
+            or steps_left < 2
+        ):
             return False
         # The test costs two evaluations, so a problem that is merely hard meets it ever less often.
         self._idle, self._patience, self._probed = 0, 2 * self._patience, True
@@ -53,13 +59,32 @@ def within_precision(solver: Solver, problem: Evaluator) -> Solver:
     return dataclasses.replace(solver, tol=floor) if unreachable else solver
 
 
-def at_rounding_floor(problem: Problem, point: Point) -> Tensor:
+@torch.no_grad()
+def at_rounding_floor(problem: Problem, point: Point, active: Tensor) -> Tensor:
     """Where the residual is no larger than the function's own rounding error.
 
-    Over a move as short as a small residual, a function is all but linear, so its second
-    difference is far shorter than the move. Rounding makes it as long.
+    Over a move as short as a small residual, a smooth function is all but linear, so its second
+    difference is far shorter than the move. Rounding makes it as long, and so does a kink. They
+    differ over a much shorter move: there a function with kinks is smooth again, whereas
+    rounded values either stay as they are or jump.
     """
-    with torch.no_grad():
-        ahead, behind = (problem.evaluate(point.z + sign * point.r).r for sign in (1, -1))
-        roughness = norm(ahead + behind - 2 * point.r)
-        return (roughness > 0.5 * point.norm) & (point.norm < for_loop(problem).noise * point.scale)
+    own, norm = for_loop(problem), problem.space.norm
+
+    def around(move: Tensor) -> tuple[Point, Point, Tensor]:
+        """The points on either side, and the length of the second difference."""
+        ahead, behind = problem.evaluate(point.z + move), problem.evaluate(point.z - move)
+        return ahead, behind, norm(ahead.r + behind.r - 2 * point.r)
+
+    floored = active & (around(point.r)[2] > 0.5 * point.norm)
+    floored = floored & (point.norm < own.noise * point.scale)
+    if problem.kind != "fixed_point":  # The backward pass's system is linear, and has no kinks.
+        return floored
+    eps = EPS[point.z.dtype]
+    expected = point.norm <= max(8 * own.rounding, 32 * eps) * point.scale
+    if not any_of([floored & ~expected], point.z.device, own.groups)[0]:
+        return floored
+    length = (point.norm / 256).maximum(16 * eps * point.scale)
+    ahead, behind, roughness = around(problem.space.unit(point.r) * length[:, None])
+    change = norm(ahead.r - behind.r + (ahead.z - behind.z))
+    is_smooth = (change > length / 1000) & (roughness < length.minimum(change / 2))
+    return floored & (expected | ~is_smooth)

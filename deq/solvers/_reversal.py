@@ -22,10 +22,9 @@ from deq._cell.call import EagerCell
 from deq._cell.evaluator import Evaluator
 from deq._cell.modes import full_precision, own_graph
 from deq._cell.snapshot import Snapshot
-from deq._core.advice import advice, warn
+from deq._core.advice import advice
 from deq._core.host import any_of, can_peek, when_true
 from deq._core.problem import Point, Problem
-from deq._core.rows import norm
 from deq.solvers.base import Solver
 
 _FEW_EVALUATIONS = 12
@@ -145,7 +144,11 @@ class Reversal:
         if not self._waits:
             # Drift is worst in the first iterates, but those may have no say in the gradient.
             tolerance = self._tolerance / self._influence.of(index)
-            when_true(self._differs(self._at, tolerance), partial(warn, _DRIFTED), wait=False)
+            when_true(
+                self._differs(self._at, tolerance),
+                partial(self._cell.reporter.fail, _DRIFTED),
+                wait=False,
+            )
         u = self._at.u.to(self._dtype).detach().requires_grad_(tracked)
         with self._as_in_the_solve():
             point = self._problem.point_at(u)
@@ -186,10 +189,11 @@ class Reversal:
             )
         self._at, self._replayed = _Place(index, u, after), self._replayed + index + 1
         if self._replayed > _FEW_EVALUATIONS:
-            warn(_REPLAYED)
+            self._cell.reporter.note(_REPLAYED)
 
     def _checksum(self, u: Tensor) -> tuple[Tensor, Tensor]:
-        return (u * self._probe).sum(1), norm(u)
+        space = self._problem.space
+        return space.dot(u, self._probe), space.norm(u)
 
     def _differs(self, place: _Place, tolerance: float | Tensor) -> Tensor:
         """The samples whose iterate is not what it was in the forward pass."""

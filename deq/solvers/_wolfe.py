@@ -53,7 +53,7 @@ class WolfeSearch:
         rising = self._high_slope > 0
         share = divide(-self._low_slope, self._high_slope - self._low_slope, rising)
         share = torch.where(finite, torch.where(rising, share, 0.5), 0.1)
-        share = torch.maximum(share, torch.where(self._low > 0, 0.1, 1e-3)).clamp(max=0.9)
+        share = torch.where(self._low > 0, share.clamp(0.1, 0.9), share.clamp(1e-3, 0.9))
         return self._low + coarse(share) * (self._high - self._low)
 
     def _reach(self, slope: Tensor) -> Tensor:

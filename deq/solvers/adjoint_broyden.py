@@ -9,7 +9,7 @@ from torch import Tensor
 
 from deq._core.checks import check_int
 from deq._core.problem import Point, Problem
-from deq._core.rows import Operator, divide, dot, norm, unit
+from deq._core.rows import Operator, divide
 from deq.solvers._damping import Length, back_off, finite_samples, moved
 from deq.solvers._low_rank import LowRankEstimate
 from deq.solvers.base import Solver
@@ -23,10 +23,13 @@ class AdjointEstimate(LowRankEstimate):
 
     def update(self, sigma: Tensor, transposed: Operator, active: Tensor) -> None:
         """Make `Hᵀ Aᵀσ = σ` hold, where `transposed` multiplies by `Aᵀ`."""
-        sigma = unit(sigma)
+        space = self.space
+        sigma = space.unit(sigma)
         w, image = transposed(sigma), self.apply(sigma)
-        pivot = dot(w, image)
-        sound = active & (pivot.abs() > torch.finfo(w.dtype).eps ** 0.5 * norm(w) * norm(image))
+        pivot = space.dot(w, image)
+        sound = active & (
+            pivot.abs() > torch.finfo(w.dtype).eps ** 0.5 * space.norm(w) * space.norm(image)
+        )
         self.add(
             image * divide(1.0, pivot, sound)[:, None], sigma - self.apply_transposed(w), sound
         )
@@ -70,7 +73,7 @@ class AdjointBroyden(Solver):
     def init(self, problem: Problem, point: Point) -> AdjointEstimate:
         updates = self.max_steps + (self.max_steps // self.opa_every + 1 if self.opa_every else 0)
         memory = min(self.memory, updates)
-        return AdjointEstimate(point.z, memory, *problem.preconditioner)
+        return AdjointEstimate(point.z, problem.space, memory, *problem.preconditioner)
 
     def propose(
         self, problem: Problem, point: Point, state: AdjointEstimate, active: Tensor

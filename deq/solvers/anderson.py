@@ -12,8 +12,7 @@ from deq._core.checks import check_int
 from deq._core.host import surely
 from deq._core.problem import Point, Problem, for_loop
 from deq._core.products import product, solve_with
-from deq._core.rows import norm
-from deq.solvers._buffer import USUAL_STEPS, Count, VectorBuffer, first_count
+from deq.solvers._buffer import USUAL_STEPS, Count, VectorBuffer, first_count, is_estimate_spent
 from deq.solvers._damping import (
     Length,
     back_off,
@@ -47,14 +46,14 @@ class AndersonState(NamedTuple):
         # Computing the whole Gram matrix takes one kernel, where updating a row of it takes five.
         if not (used := self.changes.used):
             return v
-        changes, ridge = self.changes.matrices(), self.ridge
+        changes, ridge, total = self.changes.matrices(), self.ridge, self.changes.space.total
         if used < self.changes.capacity:
             ridge = ridge[0][:used, :used], ridge[1][:used, :used]
-        gram = torch.addcmul(ridge[0], ridge[1], product(changes, changes.mT))
+        gram = torch.addcmul(ridge[0], ridge[1], total(product(changes, changes.mT)))
         if torch.compiler.is_compiling():
             return left.combine(_eliminate(gram, right.dots(v)), v)
         row, rows = v.unsqueeze(1), changes if right is self.changes else right.matrices()
-        weights = solve_with(_solve, gram.mT, product(row, rows.mT).mT)
+        weights = solve_with(_solve, gram.mT, total(product(row, rows.mT)).mT)
         return product(weights.mT, left.matrices(), row).squeeze(1)
 
 
@@ -98,15 +97,15 @@ class Anderson(Solver):
     def init(self, problem: Problem, point: Point) -> AndersonState:
         z = point.z
         # More pairs than dimensions can't be independent.
-        memory = max(min(self.memory, self.max_steps, z.shape[1]), 1)
+        memory = max(min(self.memory, self.max_steps, problem.space.dimension(z)), 1)
         # The diagonal grows by just more than the rounding in the products.
         eye, limits = torch.eye(memory, dtype=z.dtype, device=z.device), torch.finfo(z.dtype)
         ridge = eye * limits.tiny, 1 + eye * (16 * limits.eps)
         # A short memory is soon full, and slicing its used part would cost more than it saves.
-        fixed = memory <= USUAL_STEPS or for_loop(problem).static or torch.compiler.is_compiling()
+        fixed = memory <= USUAL_STEPS or for_loop(problem).static or for_loop(problem).compiled
         return AndersonState(
-            VectorBuffer(z, memory, zeroed=fixed),
-            VectorBuffer(z, memory, zeroed=fixed),
+            VectorBuffer(z, problem.space, memory, zeroed=fixed),
+            VectorBuffer(z, problem.space, memory, zeroed=fixed),
             ridge,
             full_length(problem, point),
             first_count(problem, z),
@@ -125,11 +124,21 @@ class Anderson(Solver):
         changes, excess, ridge, length, steps = state
         trial = problem.evaluate(self.propose(problem, point, state, active))
         new, length = back_off(point, trial, finite_samples(trial), length)
+        if is_estimate_spent(self, problem, steps):
+            return new, state
         # The new pair replaces the oldest, unless its y is too small to trust.
         s, y = new.z - point.z, problem.precondition(point.r - new.r)
         slot, learn = steps % changes.capacity, can_teach(self, problem, point, active)
-        learn = where_above(norm(y), norm(s), torch.finfo(y.dtype).eps ** 0.5, learn)
+        learn = where_above(
+            problem.space.norm(y), problem.space.norm(s), torch.finfo(y.dtype).eps ** 0.5, learn
+        )
         mask = None if surely(learn) else learn
         changes.put(slot, y, mask)
         excess.put(slot, s - y, mask)
+        if (sizes := for_loop(problem).few_unknowns(changes.capacity)) is not None:
+            # Such a sample would have a shorter memory if it were alone.
+            ages = (steps - torch.arange(changes.used, device=s.device)) % changes.capacity
+            stale = (ages[:, None] >= sizes) & active
+            changes.clear(stale)
+            excess.clear(stale)
         return new, AndersonState(changes, excess, ridge, length, steps + 1)

@@ -77,6 +77,11 @@ class Solver(Option, abstract=True):
         """The samples that further steps can't help, if the method can tell."""
         return None
 
+    def distance(self, state: Any) -> Tensor | None:
+        """How far each sample is from the solution, if the method can tell. A sample has
+        converged only when that is small too."""
+        return None
+
     @property
     def uses_opa(self) -> bool:
         """Whether the steps take the outer problem into account."""

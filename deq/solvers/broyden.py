@@ -11,7 +11,7 @@ from torch import Tensor
 from deq._core.checks import check_int
 from deq._core.problem import Point, Problem, for_loop
 from deq.solvers._broyden_estimates import CompactEstimate, PairedEstimate
-from deq.solvers._buffer import Count, first_count, may_write
+from deq.solvers._buffer import Count, first_count, is_estimate_spent, may_write
 from deq.solvers._damping import Length, back_off, can_teach, finite_samples, moved
 from deq.solvers.base import Solver
 
@@ -65,11 +65,12 @@ class Broyden(Solver):
         r, memory = problem.precondition(point.r), min(self.memory, self.max_steps)
         estimate: CompactEstimate | PairedEstimate
         # For many tiny problems, the compact form's small matrices would outweigh its vectors.
-        eager = may_write() and not (for_loop(problem).static or torch.compiler.is_compiling())
+        own = for_loop(problem)
+        eager = may_write() and not (own.static or own.compiled)
         if eager and not (r.shape[1] < memory and r.shape[0] * memory**2 > _MANY_NUMBERS):
-            estimate = CompactEstimate(r, memory, fills=not self.stops_early)
+            estimate = CompactEstimate(r, problem.space, memory, fills=not self.stops_early)
         else:
-            estimate = PairedEstimate(r, memory, for_loop(problem).static)
+            estimate = PairedEstimate(r, problem.space, memory, own.static)
         length = torch.ones_like(point.norm) if self.line_search else None
         return BroydenState(estimate, length, first_count(problem, r))
 
@@ -91,21 +92,23 @@ class Broyden(Solver):
             elif steps and not slot:
                 estimate.restart(problem.precondition(point.r), active)
         z = self.propose(problem, point, state, active)
-        spare = not for_loop(problem).wants_estimate
-        if spare and isinstance(estimate, CompactEstimate) and steps + 1 == self.max_steps:
+        is_spent = is_estimate_spent(self, problem, steps)
+        if is_spent and isinstance(estimate, CompactEstimate):
             estimate.release()  # The last evaluation keeps its activations, so make room first.
         trial = problem.evaluate(z)
-        accepted, learn = finite_samples(trial), can_teach(self, problem, point, active)
         if not self.line_search:
-            point = trial if accepted is None else trial.where(accepted, point)
-            estimate.update(
-                slot, problem.precondition(point.r), learn, accepted, rest=learn is active
-            )
-            return point, BroydenState(estimate, None, steps + 1)
+            accepted = finite_samples(trial)
+            new = trial if accepted is None else trial.where(accepted, point)
+            if not is_spent:
+                learn, r = can_teach(self, problem, point, active), problem.precondition(new.r)
+                estimate.update(slot, r, learn, accepted, rest=learn is active)
+            return new, BroydenState(estimate, None, steps + 1)
         assert length is not None
         # The direction needn't descend, so the shortest step is taken even if it is worse.
         forced = ((length <= _SHORTEST_STEP) | ~active) & (trial.norm < torch.inf)
         accepted = forced | (trial.norm <= (1 - 1e-4 * length) * point.norm)
-        point, next_length = back_off(point, trial, accepted, length)
-        estimate.update(slot, problem.precondition(point.r), learn & accepted, length=length)
-        return point, BroydenState(estimate, next_length, steps + 1)
+        new, next_length = back_off(point, trial, accepted, length)
+        if not is_spent:
+            learn = can_teach(self, problem, point, active) & accepted
+            estimate.update(slot, problem.precondition(new.r), learn, length=length)
+        return new, BroydenState(estimate, next_length, steps + 1)

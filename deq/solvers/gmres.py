@@ -11,22 +11,25 @@ from torch.nn.functional import pad
 from deq._core.checks import check_int
 from deq._core.problem import Point, Problem
 from deq._core.products import product
-from deq._core.rows import divide, norm, unit
+from deq._core.rows import divide
+from deq._core.space import Space
 from deq.solvers._buffer import VectorBuffer, grow, matvec
 from deq.solvers._linear import LinearProblem
 from deq.solvers.base import Solver
+
+_TINY = 1e-30
 
 
 class _Arnoldi:
     """An orthonormal Krylov basis, and the QR factors of its Hessenberg matrix."""
 
-    def __init__(self, point: Point, memory: int) -> None:
-        self.basis = VectorBuffer(point.z, memory + 1)
+    def __init__(self, point: Point, space: Space, memory: int) -> None:
+        self.basis = VectorBuffer(point.z, space, memory + 1)
         self.restart(point)
 
     def restart(self, point: Point) -> None:
         self.origin, self.size = point, 0
-        self.basis.put(0, unit(point.r))
+        self.basis.put(0, self.basis.space.unit(point.r))
         self._rotation = torch.ones_like(point.norm)[:, None, None]
         self._triangle = self._rotation[:, :0, :0]
 
@@ -35,9 +38,10 @@ class _Arnoldi:
         k = self.size
         whole = self.basis.orthonormalize(k + 1, w)
         column, below = matvec(self._rotation, whole[:, :-1]), whole[:, -1]
-        radius = torch.hypot(column[:, k], below)
+        # The gradient of hypot is NaN at zero, and Newton's inner solve may be differentiated.
+        radius = torch.hypot(column[:, k], below + _TINY if below.requires_grad else below)
         # A dependent column gets a unit pivot and a rotation that leaves it no weight.
-        sound = ~(radius <= 16 * torch.finfo(w.dtype).eps * norm(whole))
+        sound = ~(radius <= 16 * torch.finfo(w.dtype).eps * torch.linalg.vector_norm(whole, dim=1))
         cos = divide(column[:, k], radius, sound)
         sin = torch.where(sound, divide(below, radius, sound), 1)
         self._triangle = grow(self._triangle, k + 1)
@@ -46,7 +50,7 @@ class _Arnoldi:
         self._rotation = grow(self._rotation, k + 2)
         self._rotation[:, k + 1, k + 1] = 1
         givens = torch.stack([cos, sin, -sin, cos], dim=1).unflatten(1, (2, 2))
-        self._rotation[:, k:] = product(givens, self._rotation[:, k:])
+        self._rotation[:, k:] = product(givens, self._rotation[:, k:].clone())
         self.size = k + 1
 
     def minimiser(self) -> tuple[Tensor, Tensor]:
@@ -81,7 +85,8 @@ class GMRES(Solver):
         check_int("memory", self.memory, 1)
 
     def init(self, problem: Problem, point: Point) -> _Arnoldi:
-        return _Arnoldi(point, max(min(self.memory, self.max_steps, point.z.shape[1]), 1))
+        dimension = problem.space.dimension(point.z)
+        return _Arnoldi(point, problem.space, max(min(self.memory, self.max_steps, dimension), 1))
 
     def step(
         self, problem: Problem, point: Point, state: _Arnoldi, active: Tensor

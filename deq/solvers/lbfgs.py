@@ -9,7 +9,8 @@ import torch
 from torch import Tensor
 
 from deq._core.products import solve_with
-from deq._core.rows import divide, dot, norm, select
+from deq._core.rows import divide, select
+from deq._core.space import WHOLE_ROWS, Space
 from deq.solvers._buffer import VectorBuffer, grow
 from deq.solvers.quasi_newton import QuasiNewton
 
@@ -22,8 +23,8 @@ class BFGSEstimate:
     that slot, so each sample has its own order of ages.
     """
 
-    def __init__(self, like: Tensor, memory: int, scale: float | None) -> None:
-        self._s, self._y = VectorBuffer(like, memory), VectorBuffer(like, memory)
+    def __init__(self, like: Tensor, space: Space, memory: int, scale: float | None) -> None:
+        self._s, self._y = VectorBuffer(like, space, memory), VectorBuffer(like, space, memory)
         self._triangle = like.new_zeros((len(like), 0, 0))
         self._count = 0
         self._fixed = scale is not None
@@ -32,8 +33,9 @@ class BFGSEstimate:
         self._ages = like.new_zeros((len(like), 0), dtype=torch.long)
 
     def update(self, s: Tensor, y: Tensor, mask: Tensor, rescale: bool = True) -> None:
-        curvature, change = dot(s, y), norm(y)
-        mask = mask & (curvature > torch.finfo(s.dtype).eps * norm(s) * change)
+        space = self._s.space
+        curvature, change = space.dot(s, y), space.norm(y)
+        mask = mask & (curvature > torch.finfo(s.dtype).eps * space.norm(s) * change)
         if rescale and not self._fixed:
             self.scale = torch.where(mask, divide(curvature, change.square(), mask), self.scale)
             self.scaled = self.scaled | mask
@@ -86,5 +88,5 @@ class LBFGS(QuasiNewton):
         tensor(0.6931)
     """
 
-    def estimate(self, like: Tensor, memory: int) -> BFGSEstimate:
-        return BFGSEstimate(like, memory, self.initial_scale)
+    def estimate(self, like: Tensor, memory: int, space: Space = WHOLE_ROWS) -> BFGSEstimate:
+        return BFGSEstimate(like, space, memory, self.initial_scale)

@@ -12,7 +12,8 @@ from deq._cell.equations import Minimum
 from deq._cell.evaluator import Evaluator
 from deq._core.checks import check_int, check_number
 from deq._core.problem import Point, Problem
-from deq._core.rows import divide, dot, norm, select, unit
+from deq._core.rows import divide, select
+from deq._core.space import WHOLE_ROWS, Space
 from deq.solvers._wolfe import WolfeSearch, coarse
 from deq.solvers.base import Estimate, Solver
 
@@ -99,13 +100,13 @@ class QuasiNewton(Solver, abstract=True):
     def needs_outer_loss(self) -> bool:
         return self.uses_opa and self.opa_direction == "loss"
 
-    def estimate(self, like: Tensor, memory: int) -> SecantEstimate:
+    def estimate(self, like: Tensor, memory: int, space: Space = WHOLE_ROWS) -> SecantEstimate:
         """A new estimate with room for `memory` pairs."""
         raise NotImplementedError
 
     def init(self, problem: Problem, point: Point) -> Descent:
         pairs = max(self.max_steps * (1 + self.uses_opa), 1)
-        estimate = self.estimate(point.z, min(self.memory, pairs))
+        estimate = self.estimate(point.z, min(self.memory, pairs), problem.space)
         return Descent(estimate, torch.zeros_like(point.norm, dtype=torch.bool))
 
     def gave_up(self, state: Descent) -> Tensor:
@@ -114,38 +115,40 @@ class QuasiNewton(Solver, abstract=True):
     def step(
         self, problem: Problem, point: Point, state: Descent, active: Tensor
     ) -> tuple[Point, Descent]:
-        state.steps += 1
+        space, state.steps = problem.space, state.steps + 1
         if state.steps <= self.warmup_steps:
             z = torch.add(point.z, point.r, alpha=self.warmup_step_size)
             return problem.evaluate(select(active, z, point.z)), state
         if state.direction is None or state.search is None:
-            state.direction, state.search = self._aim(point, state.estimate)
+            state.direction, state.search = self._aim(space, point, state.estimate)
         s = state.direction * torch.where(active, state.search.length, 0)[:, None]
         trial = problem.evaluate(point.z + s)
         moved = active
         if self.line_search:
             assert point.objective is not None and trial.objective is not None
-            slope = -dot(trial.r, state.direction)
+            slope = -space.dot(trial.r, state.direction)
             accepted, state.failed = state.search.judge(point.objective, trial.objective, slope)
             moved = active & accepted
         state.estimate.update(s, point.r - trial.r, moved & point.informative)
         point = trial.where(moved, point)
         if self.opa_every and (state.steps % self.opa_every == 0 or state.steps == self.max_steps):
-            self._add_outer_pair(problem, point, state.estimate, norm(s), active)
-        direction, search = self._aim(point, state.estimate)
+            self._add_outer_pair(problem, point, state.estimate, space.norm(s), active)
+        direction, search = self._aim(space, point, state.estimate)
         state.direction = select(moved, direction, state.direction)
         state.search.replace(moved, search)
         return point, state
 
-    def _aim(self, point: Point, estimate: SecantEstimate) -> tuple[Tensor, WolfeSearch]:
+    def _aim(
+        self, space: Space, point: Point, estimate: SecantEstimate
+    ) -> tuple[Tensor, WolfeSearch]:
         direction = estimate.apply(point.r)
         # SR1's estimate may be indefinite, and would then lead to a saddle.
-        downhill = dot(direction, point.r) > 0
+        downhill = space.dot(direction, point.r) > 0
         direction = select(downhill, direction, point.r * estimate.scale[:, None])
         # With no idea of the curvature, try a step of length one.
         blind = coarse(divide(1.0, point.norm, point.norm > 0))
         length = self.step_size * torch.where(estimate.scaled, 1, blind)
-        return direction, WolfeSearch(length, -dot(direction, point.r))
+        return direction, WolfeSearch(length, -space.dot(direction, point.r))
 
     def _add_outer_pair(
         self, problem: Problem, point: Point, estimate: SecantEstimate, size: Tensor, mask: Tensor
@@ -157,11 +160,12 @@ class QuasiNewton(Solver, abstract=True):
             d = problem.outer_gradient(point.z)
         else:
             return
-        size = torch.maximum(size, _probe_length(point.z))
-        e = unit(estimate.apply(unit(d))) * size[:, None]
+        space = problem.space
+        size = torch.maximum(size, _probe_length(space, point.z))
+        e = space.unit(estimate.apply(space.unit(d))) * size[:, None]
         estimate.update(e, point.r - problem.evaluate(point.z + e).r, mask, rescale=False)
 
 
-def _probe_length(z: Tensor) -> Tensor:
+def _probe_length(space: Space, z: Tensor) -> Tensor:
     """A move from `z` that is short, yet changes the gradient by far more than its rounding."""
-    return torch.finfo(z.dtype).eps ** (1 / 3) * norm(z).clamp(min=1)
+    return torch.finfo(z.dtype).eps ** (1 / 3) * space.norm(z).clamp(min=1)

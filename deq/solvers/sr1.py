@@ -7,7 +7,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from deq._core.rows import divide, dot, norm
+from deq._core.rows import divide
+from deq._core.space import WHOLE_ROWS, Space
 from deq.solvers._low_rank import LowRankEstimate
 from deq.solvers.quasi_newton import QuasiNewton
 
@@ -15,21 +16,22 @@ from deq.solvers.quasi_newton import QuasiNewton
 class SR1Estimate:
     """`H = scale · I + Σ u uᵀ / uᵀy`, with `u = s − H y`."""
 
-    def __init__(self, like: Tensor, memory: int, scale: float | None) -> None:
-        self._terms = LowRankEstimate(like, memory, torch.zeros_like, torch.zeros_like)
+    def __init__(self, like: Tensor, space: Space, memory: int, scale: float | None) -> None:
+        self._terms = LowRankEstimate(like, space, memory, torch.zeros_like, torch.zeros_like)
         self.scale = like.new_full((len(like),), scale or 1.0)
         self.scaled = torch.full_like(self.scale, scale is not None, dtype=torch.bool)
 
     def update(self, s: Tensor, y: Tensor, mask: Tensor, rescale: bool = True) -> None:
         # The terms build on the scale, so it is set once. The full sᵀy / yᵀy would make uᵀy zero.
-        curvature = dot(s, y)
+        space = self._terms.space
+        curvature = space.dot(s, y)
         first = mask & ~self.scaled & (curvature > 0)
-        self.scale = torch.where(first, divide(curvature / 2, dot(y, y), first), self.scale)
+        self.scale = torch.where(first, divide(curvature / 2, space.dot(y, y), first), self.scale)
         self.scaled = self.scaled | first
         self._terms.make_room(1, mask)
         u = s - self.apply(y)
-        pivot, eps = dot(u, y), torch.finfo(s.dtype).eps
-        sound = mask & self.scaled & (pivot.abs() > eps**0.5 * norm(u) * norm(y))
+        pivot, eps = space.dot(u, y), torch.finfo(s.dtype).eps
+        sound = mask & self.scaled & (pivot.abs() > eps**0.5 * space.norm(u) * space.norm(y))
         self._terms.add(u * divide(1.0, pivot, sound)[:, None], u, sound)
 
     def apply(self, v: Tensor) -> Tensor:
@@ -54,5 +56,5 @@ class SR1(QuasiNewton):
 
     memory: int = 64
 
-    def estimate(self, like: Tensor, memory: int) -> SR1Estimate:
-        return SR1Estimate(like, memory, self.initial_scale)
+    def estimate(self, like: Tensor, memory: int, space: Space = WHOLE_ROWS) -> SR1Estimate:
+        return SR1Estimate(like, space, memory, self.initial_scale)

@@ -266,6 +266,8 @@ class Reads(TorchFunctionMode):
 @pairings()
 @pytest.mark.parametrize("tol", [None, 0])
 def test_at_most_one_wait_a_step_and_none_without_a_tolerance(pairing, tol):
+    if tol is None and isinstance(pairing.solver, deq.Newton):
+        pytest.skip("Newton also waits in its linear solves, and once to look for ties")
     layer, x = pairing.with_solvers(max_steps=5, tol=tol).layer(Contraction()), inputs()
     with Spy(), Reads() as reads:  # under a dispatch mode, a solve takes the path of a GPU
         assert layer.solve(x).trace.shape[0] == 6

@@ -1,0 +1,154 @@
+"""Evaluations after the loop, for the rows whose residual alone doesn't tell how they ended.
+
+A healthy solve has no such rows, and makes none of these.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from deq._cell.equations import RUNAWAY, FixedPoint, RelativeToStart, reach
+from deq._cell.evaluator import Evaluator
+from deq._core.host import bounds, surely, surely_not
+from deq._core.precision import EPS
+from deq._core.rows import select
+from deq.solution import Status
+from deq.solvers._loop import Run
+from deq.solvers.base import Solver
+
+FAIR_BUDGET = 20
+"""After this many steps, a solve that is still far off has failed."""
+_NEAR_ZERO = 2.0**-40
+"""The share of a state that stands in for zero, where a cell may be undefined."""
+
+
+class Findings(NamedTuple):
+    """What the probes have shown. Each field has an entry for each row."""
+
+    at_zero: Tensor | None = None
+    """Where the state was shrinking to a fixed point of exactly zero."""
+    scale: Tensor | None = None
+    """The size of a fixed-point problem, where its state is far larger than its start."""
+    probed: Tensor | None = None
+    distance: Tensor | None = None
+    """From a `probed` root or minimum to the solution, relative to its size."""
+
+
+def suspects(run: Run, solver: Solver, evaluator: Evaluator) -> Tensor | None:
+    """The rows to `probe`."""
+    equation, tol = evaluator.equation, solver.tolerance(evaluator.layout.dtype)
+    if not tol:
+        return None
+    if isinstance(equation, RelativeToStart):
+        return _unsure(run, solver, evaluator, tol) if run.stepped else None
+    assert isinstance(equation, FixedPoint)
+    (least, most), last = bounds(run.scales[0]), bounds(run.scales[-1])
+    unit, is_cold = equation.layout.sizes, bounds(run.residuals[0]) == (1, 1)
+    least = min(
+        least if is_cold else least / 10,
+        (bounds(unit)[0] if isinstance(unit, Tensor) else unit) ** 0.5,
+    )
+    is_plain = last[1] <= RUNAWAY * least and len(run.stepped) < FAIR_BUDGET
+    if is_plain and (last[0] > 1e-3 * most or surely(run.converged)):
+        return None
+    large = _large(run, equation, tol)
+    return _shrunk(run) if equation.is_measured else large | _shrunk(run)
+
+
+@torch.no_grad()
+def probe(run: Run, solver: Solver, evaluator: Evaluator, rows: Tensor) -> Findings:
+    """Find out what is the matter with `rows`."""
+    equation, space, z = evaluator.equation, evaluator.space, run.last.best.z.detach()
+    if isinstance(equation, RelativeToStart):
+        r = run.last.point.r
+        if not surely(~rows | space.all(z == run.last.point.z)):
+            r = evaluator.point_at(z).r
+        move = space.unit(r) * (0.01 * rows * equation.size(z))[:, None]
+        # The equation may be undefined on one side, or flat there.
+        ahead, behind = (space.norm(evaluator.point_at(z + m).r - r) for m in (move, -move))
+        distance = 0.01 * space.norm(r) / ahead.nan_to_num(torch.inf).fmin(behind)
+        distance = distance.masked_fill(~(ahead.isfinite() | behind.isfinite()), torch.inf)
+        return Findings(probed=rows, distance=distance.nan_to_num(0, torch.inf))
+
+    assert isinstance(equation, FixedPoint)
+    shrunk, (left, size) = _shrunk(run), run.best_lengths()
+    origin = evaluator.point_at(select(rows, select(shrunk, 0.0, z * _NEAR_ZERO), z)).norm
+    halfway = evaluator.point_at(select(rows, z / 2, z))
+    at_zero = shrunk & (origin == 0) & (halfway.norm <= 0.6 * left)
+    if equation.is_measured:
+        return Findings(at_zero)
+    # The residuals on the way to zero show what drives the state. If they all vanish with it, as
+    # in a Markov chain, the problem has no scale but the state's own.
+    rounding = 16 * evaluator.precision.rounding * size
+    is_driven = origin > 2 * _NEAR_ZERO * (left + rounding)
+    # A bounded cell may be driven far harder halfway there. The linear part doesn't count.
+    constant = space.norm(2 * halfway.r - evaluator.point_at(z).r) - rounding
+    scale = torch.where(is_driven, origin.maximum(constant), size).nan_to_num(torch.inf)
+    return Findings(at_zero, torch.where(rows & ~shrunk, scale.minimum(size), equation.scale))
+
+
+def prefer_smaller_residual(run: Run) -> None:
+    """The relative residual says nothing for a state that shrinks, as towards a solution at zero.
+    So where the last iterate's absolute residual is clearly smaller, it becomes the result."""
+    last = run.last
+    if last.best.z is last.point.z or surely(run.converged):
+        return
+    is_tie = last.residual < 1.05 * last.best.residual
+    left = run.best_lengths()[0]
+    rows = ~run.converged & (last.point.norm < torch.where(is_tie, 0.95 * left, 0.25 * left))
+    rows = rows & run.stepped[-1] if run.stepped else rows
+    if not surely_not(rows):
+        run.last = last._replace(best=last.best.updated(rows, last.point, last.residual))
+
+
+def has_rested(run: Run) -> Tensor:
+    """The rows whose last step left their residual as it was."""
+    last = (torch.stack(run.stepped).sum(0) - 1).clamp(min=0)
+    return torch.stack(run.residuals).gather(0, last[None])[0] == run.last.best.residual
+
+
+def _large(run: Run, equation: FixedPoint, tol: float) -> Tensor:
+    """The rows whose residual is small beside their state, but perhaps not beside the problem."""
+    (left, size), first = run.best_lengths(), run.scales[0]
+    # Only from a start at zero does the first evaluation show the problem's scale. Any other
+    # is trusted while the state stays near it and its entries are moderate, unless the solve was so
+    # long that probes cost little.
+    trusted = (first / 10).clamp_max(equation.layout.sizes**0.5) * (len(run.stepped) < FAIR_BUDGET)
+    known = select(run.norms[0] == first, first, trusted)
+    small = left <= tol * size
+    if Status.ROUNDING in run.stopped:
+        small = small | run.stopped[Status.ROUNDING]
+    resolved = run.converged & (left + EPS[size.dtype] * size <= 3 * tol * reach(tol) * known)
+    return run.usable & small & (size > RUNAWAY * known) & ~resolved
+
+
+def _shrunk(run: Run) -> Tensor:
+    shrunk = ~run.converged & (run.best_lengths()[1] < 1e-3 * run.scales[0])
+    return shrunk & ~run.stopped[Status.HALTED] if Status.HALTED in run.stopped else shrunk
+
+
+def _unsure(run: Run, solver: Solver, evaluator: Evaluator, tol: float) -> Tensor:
+    """The rows of a root or a minimum that may be solved, or not, whatever the loop has found."""
+    equation, best, converged = evaluator.equation, run.last.best, run.converged
+    assert isinstance(equation, RelativeToStart)
+    steps, z = torch.stack(run.stepped).sum(0), best.z.detach()
+    size = equation.size(z)
+    # The last step showed no slope if it didn't move, and may have shown one that is too steep.
+    is_large = best.residual > solver.atol + 100 * tol * size.minimum(
+        equation.start_size.clamp(min=1)
+    )
+    unconfirmed = converged & (steps > 0) & (is_large | has_rested(run))
+    if surely(converged):
+        return unconfirmed
+    # From a start at the solution, a tolerance that is relative to the start can't be met.
+    moved = evaluator.space.norm(z - evaluator.first_iterate())
+    unsure = best.residual * moved <= 100 * tol * size * equation.scale
+    unsure = unsure | (best.residual <= tol * equation.scale)
+    if Status.STALLED in run.stopped:
+        unsure = unsure | run.stopped[Status.STALLED]
+    if equation.kind == "root_find":
+        unsure = unsure | (steps >= FAIR_BUDGET)
+    return unconfirmed | (unsure & run.usable & ~converged)
