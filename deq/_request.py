@@ -17,6 +17,7 @@ from deq._cell.opening import open_cell
 from deq._core.advice import Reporter
 from deq._core.checks import check_int
 from deq._core.grouping import layout_of
+from deq._core.naming import describe
 from deq.backward import _routes
 from deq.backward.base import Backward
 from deq.solution import BackwardReport, ForLosses, Solution
@@ -66,7 +67,7 @@ def _solve(compile: Compiler | None, request: Request) -> Solution:
     kind, f, args, solver = request.kind, request.f, request.args, request.solver
     opened = open_cell(f, request.z0, args, kind.function, request.keywords, request.first)
     with opened as (cell, z0):
-        cell.reporter = Reporter(request.origin or partial(_name_of_call, kind.kind, f))
+        cell.reporter = Reporter(request.origin or partial(describe, kind.kind, f))
         index, batched = request.sample_index, request.batched
         batched = index is None and kind.is_batched(cell, z0) if batched is None else batched
         given = layout_of(z0, batched, index, request.mask)
@@ -110,16 +111,6 @@ def _solve(compile: Compiler | None, request: Request) -> Solution:
             kind.kind, evaluation, request.z0 if request.predicted else None, given
         ),
     )
-
-
-def _name_of_call(kind: str, f: Any) -> str:
-    return f"{kind}({name_of(f)})"
-
-
-def name_of(function: Any) -> str:
-    """What a user would call a function or a module."""
-    function = function.func if isinstance(function, partial) else function
-    return getattr(function, "__qualname__", type(function).__name__).replace(".<locals>", "")
 
 
 def _with_one_step_gradient(evaluator: Evaluator, z: Tensor) -> Tensor:

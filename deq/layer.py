@@ -8,7 +8,6 @@ from collections import OrderedDict
 from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
-from weakref import WeakKeyDictionary
 
 import torch
 from torch import Tensor, nn
@@ -20,11 +19,11 @@ from deq._compat import may_break_graph, with_callers_compiler
 from deq._core.advice import advice, warn
 from deq._core.carry import carry_over
 from deq._core.checks import check_int, step_range
-from deq._core.grouping import without_nan_padding
-from deq._core.naming import path_in_caller
+from deq._core.grouping import layout_of, without_nan_padding
+from deq._core.naming import describer
 from deq._core.overrides import overridable
 from deq._core.trees import detached, tree_map
-from deq._request import Request, check_pairing, name_of, solve
+from deq._request import Request, check_pairing, solve
 from deq.backward.base import Backward
 from deq.backward.implicit import Implicit
 from deq.backward.phantom import Phantom
@@ -36,7 +35,6 @@ from deq.solvers.broyden import Broyden
 from deq.solvers.picard import Picard
 
 SolutionHook = Callable[["DEQ", Solution], None]
-_PATHS: WeakKeyDictionary[nn.Module, str] = WeakKeyDictionary()
 
 
 @dataclasses.dataclass(frozen=True)
@@ -54,6 +52,19 @@ class _SampleRules:
                 raise TypeError(
                     f"{name} must be a function such as {example}, got {type(rule).__name__}"
                 )
+
+    def of(self, layer: nn.Module, name: str) -> Any:
+        """One rule. A module is taken from the layer, where it may have been replaced."""
+        rule = getattr(self, name)
+        return getattr(layer, name) if isinstance(rule, nn.Module) else rule
+
+    def masked(self, layer: nn.Module, inputs: Any, keywords: Any) -> tuple[Any, Any, Any]:
+        """The mask for these inputs, and the inputs without any NaN in their padding."""
+        if self.mask is None:
+            return None, inputs, keywords
+        mask = self.of(layer, "mask")(*inputs, **keywords)
+        clean = partial(without_nan_padding, mask=mask)
+        return mask, tuple(map(clean, inputs)), {key: clean(x) for key, x in keywords.items()}
 
 
 class DEQ(nn.Module):
@@ -203,8 +214,8 @@ class DEQ(nn.Module):
         short = self.training and self.train_steps is not None
         if self.unrolled_steps is not None:
             backward, short = Unrolled(), True
-        index = self._rule("sample_index")
-        mask, (x, *args), kwargs = self._masked((x, *args), kwargs)
+        index = self._sample_rules.of(self, "sample_index")
+        mask, (x, *args), kwargs = self._sample_rules.masked(self, (x, *args), kwargs)
         sample_index = None if index is None else index(x, *args, **kwargs)
         predicted = z0 is None and self.start is not None
         if z0 is None:
@@ -227,33 +238,14 @@ class DEQ(nn.Module):
             predicted=predicted,
             sample_index=sample_index,
             mask=mask,
-            halt=self._rule("halt"),
-            origin=self._origin(),
+            halt=self._sample_rules.of(self, "halt"),
+            origin=describer(self, self.cell),
         )
         solution = solve(request)
         for hook in list(self._solution_hooks.values()):
-            for_losses(solution).inputs = (x, *args), kwargs
+            for_losses(solution).inputs, for_losses(solution).mask = ((x, *args), kwargs), mask
             hook(self, solution)
         return solution
-
-    def _rule(self, name: str) -> Any:
-        rule = getattr(self._sample_rules, name)
-        return self._modules[name] if isinstance(rule, nn.Module) else rule
-
-    def _masked(self, inputs: tuple[Any, ...], keywords: dict[str, Any]) -> tuple[Any, Any, Any]:
-        """The mask for these inputs, and the inputs without any NaN in their padding."""
-        if (rule := self._rule("mask")) is None:
-            return None, inputs, keywords
-        mask = rule(*inputs, **keywords)
-        return mask, *without_nan_padding((inputs, keywords), mask)
-
-    def _origin(self) -> Callable[[], str] | None:
-        """What names the layer in a warning. That may come after the call, so it looks now."""
-        if torch.compiler.is_compiling():
-            return None
-        if (path := _PATHS.get(self)) is None:
-            path = _PATHS[self] = path_in_caller(self)
-        return partial(_describe, path, type(self).__name__, self.cell)
 
     def initial_state(
         self, x: Any, *args: Any, previous: Any = None, reset: Tensor | None = None, **kwargs: Any
@@ -297,21 +289,26 @@ class DEQ(nn.Module):
         As in a solve, the applications share their dropout mask and normalised weights.
         """
         check_int("steps", steps, 1)
-        _, inputs, kwargs = self._masked((x, *args), kwargs)
+        mask, inputs, kwargs = self._sample_rules.masked(self, (x, *args), kwargs)
         z = self._own_start(inputs, kwargs, detach=False) if z0 is None else z0
-        call = (z, inputs, kwargs, first, steps)
+        call = (z, inputs, kwargs, first, steps, mask)
         if may_break_graph():
             return with_callers_compiler(lambda _: self._unroll(*call))
         return self._unroll(*call)
 
     def _unroll(
-        self, z: Any, args: Any, keywords: Any, first: dict[str, Any] | None, steps: int
+        self, z: Any, args: Any, keywords: Any, first: dict[str, Any] | None, steps: int, mask: Any
     ) -> Any:
         with open_cell(self.cell, z, args, "cell", keywords, first, solving=False) as (cell, z):
+            layout = None if mask is None else layout_of(z, False, mask=mask)
+
+            def padded(z: Any) -> Any:
+                return z if layout is None else layout.unflatten(layout.flatten(z))
+
             for _ in range(steps - 1):
-                z = cell(z)
+                z = cell(padded(z))
             cell.reset_statistics()
-            z = cell(z)
+            z = padded(cell(padded(z)))
             cell.commit_statistics()
         return z
 
@@ -367,10 +364,6 @@ class DEQ(nn.Module):
 
     def extra_repr(self) -> str:
         return f"solver={short_repr(self.solver)}, backward={short_repr(self.backward)}"
-
-
-def _describe(path: str, kind: str, cell: Any) -> str:
-    return f"the layer {path + ' = ' if path else ''}{kind}({name_of(cell)})"
 
 
 def _zeros_like(x: Any) -> Any:

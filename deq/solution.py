@@ -62,6 +62,8 @@ class ForLosses:
 
     inputs: tuple[tuple[Any, ...], dict[str, Any]] = ((), {})
     """The cell's arguments and keywords, which a layer with solution hooks fills in."""
+    mask: Any = None
+    """Its mask, likewise."""
 
     def __init__(
         self,

@@ -70,7 +70,7 @@ def fixed_point(
         FixedPoint,
         f,
         z0,
-        without_nan_padding(args, mask),
+        _clean(args, mask),
         solver or Broyden(),
         backward or Implicit(),
         batched=batched,
@@ -116,7 +116,7 @@ def root_find(
         Root,
         g,
         z0,
-        without_nan_padding(args, mask),
+        _clean(args, mask),
         solver or _root_solver(backward),
         backward or Implicit(),
         batched=batched,
@@ -128,6 +128,12 @@ def root_find(
         mask=mask,
     )
     return solve(request)
+
+
+def _clean(args: Any, mask: Any) -> Any:
+    if mask is None or not isinstance(args, (tuple, list)):
+        return args
+    return [without_nan_padding(arg, mask) for arg in args]
 
 
 def _root_solver(backward: Backward | None) -> Solver:
@@ -170,7 +176,7 @@ def minimize(
         Minimum,
         objective,
         z0,
-        without_nan_padding(args, mask),
+        _clean(args, mask),
         solver or LBFGS(),
         backward or Implicit(),
         batched=batched,

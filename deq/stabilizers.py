@@ -14,13 +14,14 @@ from torch import Tensor, nn
 from deq._cell.modes import full_precision, wider_than_float16
 from deq._cell.opening import open_cell
 from deq._core.checks import check_int, check_number
+from deq._core.grouping import layout_of, without_nan_padding
 from deq._core.rows import pull_back
 from deq._core.state import Layout
 from deq.solution import Solution
 
 
 def jacobian_penalty(
-    f: Callable[..., Any], z: Any, args: Sequence[Any] = (), *, probes: int = 1
+    f: Callable[..., Any], z: Any, args: Sequence[Any] = (), *, probes: int = 1, mask: Any = None
 ) -> Tensor:
     """Hutchinson's estimate of `‖J‖²_F / n`, averaged over the batch, for `J = ∂f/∂z` at `z`.
 
@@ -32,6 +33,7 @@ def jacobian_penalty(
         z: Where to take the Jacobian, usually the solution.
         args: Further arguments for `f`.
         probes: The number of random sign vectors to average over.
+        mask: As in `fixed_point`. Padding doesn't count.
 
     Examples:
         >>> import deq, torch
@@ -39,7 +41,8 @@ def jacobian_penalty(
         tensor(0.2500)
     """
     check_int("probes", probes, 1)
-    layout, differentiable = Layout(z, batched=False), torch.is_grad_enabled()
+    layout, differentiable = layout_of(z, False, mask=mask), torch.is_grad_enabled()
+    args = [without_nan_padding(arg, mask) for arg in args]
     with wider_than_float16(layout.device), open_cell(f, z, args) as (cell, z):
         flat = layout.flatten(z).detach().requires_grad_()
         with torch.enable_grad():
@@ -48,7 +51,10 @@ def jacobian_penalty(
     for _ in range(probes):
         signs = torch.randint_like(image, 2) * 2 - 1
         total = total + pull_back(image, flat, signs, differentiable).square().sum()
-    return total / (probes * max(flat.numel(), 1))
+    count = layout.sizes
+    return total / (
+        probes * (count.sum().clamp(min=1) if isinstance(count, Tensor) else max(count, 1))
+    )
 
 
 @dataclass(frozen=True)
@@ -80,13 +86,19 @@ class JacobianRegularizer:
             raise ValueError(f"frequency is a share of the steps, at most 1; got {self.frequency}")
 
     def __call__(
-        self, f: Callable[..., Any], z: Any, args: Sequence[Any] = (), *, step: int
+        self,
+        f: Callable[..., Any],
+        z: Any,
+        args: Sequence[Any] = (),
+        *,
+        step: int,
+        mask: Any = None,
     ) -> Tensor:
         """The term to add to the loss at training step `step`."""
         due = math.floor((step + 1) * self.frequency) > math.floor(step * self.frequency)
         if not due or not self.weight:
             return torch.zeros((), device=Layout(z, batched=False).device)
-        return self.weight * jacobian_penalty(f, z, args, probes=self.probes)
+        return self.weight * jacobian_penalty(f, z, args, probes=self.probes, mask=mask)
 
 
 def correction_loss(

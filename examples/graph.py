@@ -1,4 +1,4 @@
-"""A graph network. Nodes exchange messages, so the whole graph is one problem: `batched=False`.
+"""A graph network. Nodes exchange messages, so `sample_index` makes each graph one problem.
 
 Only the first node of each chain knows the chain's label. The equilibrium carries it to the rest.
 """
@@ -15,24 +15,25 @@ class Messages(nn.Module):
         super().__init__()
         self.linear = nn.Linear(width, width, bias=False)
 
-    def forward(self, z: Tensor, x: Tensor, edges: Tensor) -> Tensor:
+    def forward(self, z: Tensor, x: Tensor, edges: Tensor, batch: Tensor) -> Tensor:
         return torch.tanh(x.index_add(0, edges[1], self.linear(z)[edges[0]]))
 
 
-def chains(count: int, length: int = 8) -> tuple[Tensor, Tensor, Tensor]:
-    labels = torch.randint(2, (count,)).repeat_interleave(length)
-    nodes = torch.arange(count * length)
-    features = ((2 * labels - 1) * (nodes % length == 0)).float()[:, None]
-    targets = nodes[nodes % length > 0]
-    return features, torch.stack([targets - 1, targets]), labels
+def chains(count: int) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    """Chains of 2 to 8 nodes in one batch: features, edges, each node's chain, and its label."""
+    batch = torch.repeat_interleave(torch.randint(2, 9, (count,)))
+    labels, is_first = torch.randint(2, (count,))[batch], batch != batch.roll(1)
+    features = ((2 * labels - 1) * is_first).float()[:, None]
+    targets = torch.arange(len(batch))[~is_first]
+    return features, torch.stack([targets - 1, targets]), batch, labels
 
 
 def main() -> float:
     embed, head = nn.Linear(1, 16, bias=False), nn.Linear(16, 2)
-    layer = deq.DEQ(Messages(16), deq.Picard(), batched=False)
+    layer = deq.DEQ(Messages(16), deq.Picard(), sample_index=lambda x, edges, batch: batch)
 
-    def logits(features: Tensor, edges: Tensor) -> Tensor:
-        return head(layer(embed(features), edges))
+    def logits(features: Tensor, edges: Tensor, batch: Tensor) -> Tensor:
+        return head(layer(embed(features), edges, batch))
 
     *graph, labels = chains(20)
     model = nn.ModuleList([embed, layer, head])

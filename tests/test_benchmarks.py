@@ -40,6 +40,10 @@ def test_torchdeq_trains_in_our_trainer(tmp_path):
     assert "held-out images" in run("time_to_accuracy.py", *words.split(), *flags.split())
 
 
+def test_a_batch_of_roots_beside_scipy():
+    assert "50 systems" in run("roots.py", "--only=batch", "--count=50", "--rounds=1")
+
+
 def test_the_readers_beside_torchvision():
     assert run("readers.py", "--images=64", "--rounds=1").count("×") == 4
 

@@ -1,5 +1,6 @@
 """Cells from PyG and from Hugging Face, as their users write them."""
 
+import copy
 import inspect
 
 import pytest
@@ -99,3 +100,13 @@ def test_a_llama_block_that_writes_to_its_cache_is_told():
         assert deq.DEQ(cell).solve(x, None).converged.all()
         with pytest.warns(RuntimeWarning, match="cache"):
             assert not deq.DEQ(cell).solve(x, DynamicCache()).converged.any()
+
+        def cropping(z, x, cache):  # as the manual advises
+            result = cell(z, x, cache)
+            cache.crop(-1)
+            return result
+
+        cell(x, x, cache := DynamicCache())
+        past = copy.deepcopy(cache)
+        found = deq.DEQ(cropping, strict=True)(x, cache)
+        assert_close(cell(found, x, past), found, rtol=0, atol=1e-3)

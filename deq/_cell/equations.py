@@ -69,7 +69,7 @@ class Equation:
         return None
 
     def allowed_distance(self, point: Point, tol: float) -> Tensor:
-        """The most that `Solver.distance` may be at a solution."""
+        """The most that `Solver.distance_left` may be at a solution."""
         return point.scale * tol**0.5
 
     def _call(self, cell: Cell, z: Tensor) -> Any:
@@ -94,6 +94,7 @@ class FixedPoint(Equation):
         parts: For a state of several tensors, the size of each after one step.
         checks_parts: Whether each step looks at those tensors one by one. That takes a dozen
             kernels, so a GPU leaves it to the verdict until that has found it to be needed.
+        rounding: `Precision.rounding`.
     """
 
     scale: Any = None
@@ -101,6 +102,7 @@ class FixedPoint(Equation):
     limits: Any = None
     parts: Any = None
     checks_parts: bool = False
+    rounding: float = 0.0
 
     kind, function = "fixed_point", "f"
 
@@ -116,7 +118,8 @@ class FixedPoint(Equation):
         if len(layout.space.widths) > 1 and _PART_SLACK * tol < 1:
             parts = layout.space.part_norms((z + point.r).detach())
             checks = checks or z.is_cpu or not cell.execution.eager
-        return FixedPoint(layout, scale, self.is_measured, limits, parts, checks), point
+        rounding = layout.precision._replace(lowered=cell.lowered).rounding
+        return FixedPoint(layout, scale, self.is_measured, limits, parts, checks, rounding), point
 
     def point_at(self, cell: Cell, z: Tensor) -> Point:
         image = self.layout.flatten(self._call(cell, z), "the result of f")
@@ -143,7 +146,7 @@ class FixedPoint(Equation):
         # A tensor whose solution is zero has only its first size to be compared with.
         unsolved = left > atol + _PART_SLACK * tol * sizes.maximum(self.parts * tol**0.5)
         # The rounding of the large tensors may reach the small ones, and can't be iterated away.
-        noise = left <= (4 * self.layout.precision.coarsest) * point.scale[:, None]
+        noise = left <= (4 * self.rounding) * point.scale[:, None]
         if before is not None:
             noise = noise & ((left >= norms(before.r.detach())) | (self.parts == 0))
         return (unsolved & ~noise).any(dim=1)
@@ -177,15 +180,18 @@ class RelativeToStart(Equation):
         """What a distance from `z` is relative to. It stays positive at a solution of zero."""
         return self.layout.space.norm(z).maximum(self.start_size.clamp(max=1))
 
+    def finest_size(self, z: Tensor) -> Tensor:
+        return self.layout.space.finest(z, self.size(z))
+
     def allowed_distance(self, point: Point, tol: float) -> Tensor:
         # A steep equation has a large residual even this close, and one more step is cheap.
-        return self.size(point.z.detach()) * (0.01 * tol)
+        return self.finest_size(point.z.detach()) * (0.01 * tol)
 
     def doubts(self, before: Point | None, point: Point, tol: float, atol: float) -> Tensor | None:
         if before is None or not tol:
             return None
         z, r, norm = point.z.detach(), point.r.detach(), self.layout.space.norm
-        step, size = norm(z - before.z.detach()), self.size(z)
+        step, size = norm(z - before.z.detach()), self.finest_size(z)
         # The slope of a short step tells how far the solution still is.
         near = point.norm * step < min(10 * tol, tol**0.5) * size * norm(r - before.r.detach())
         return ~((point.norm <= atol) | (near & (step <= 0.1 * size)))
@@ -243,12 +249,12 @@ class Minimum(RelativeToStart):
 
     def doubts(self, before: Point | None, point: Point, tol: float, atol: float) -> Tensor | None:
         doubts = super().doubts(before, point, tol, atol)
-        if doubts is None or before is None or before.objective is None or point.objective is None:
+        if doubts is None or point.objective is None:
             return doubts
         # After a start far above the minimum, the gradient must also be small beside the objective
-        # that is left, as it isn't on a plateau. An objective that is heading for zero is no scale.
-        left = point.objective.abs()
-        is_scale = (100 * left < self.start_objective) & (2 * left > before.objective.abs())
+        # that is left, as it isn't on a plateau. One that has all but vanished is no scale.
+        left, start = point.objective.abs(), self.start_objective
+        is_scale = (100 * left < start) & (left > 100 * tol**2 * start)
         is_steep = (point.norm - atol) * self.size(point.z.detach()) > 10 * tol * left
         return doubts | (is_scale & is_steep)
 

@@ -181,7 +181,7 @@ class Evaluator(LoopProblem):
         if doubts is not None and self._tried is not None:
             # A solver that has stopped moving shows no slope, so one is measured after the loop.
             doubts = doubts & ~self.space.all(self._tried == before.z)
-        if (distance := solver.distance(state)) is not None:
+        if (distance := solver.distance_left(state)) is not None:
             is_far = (distance > equation.allowed_distance(point, tol)) & (point.norm > solver.atol)
             doubts = is_far if doubts is None else doubts | is_far
         return doubts

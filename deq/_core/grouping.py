@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from deq import _compat
+from deq._core.host import can_peek
 from deq._core.space import SplitSpace
 from deq._core.state import Layout
 from deq._core.trees import branches, map_tensors, tensors, tree_map, walk
@@ -118,20 +119,36 @@ def layout_of(state: Any, batched: bool, sample_index: Any = None, mask: Any = N
 
 
 def without_nan_padding(inputs: Any, mask: Any) -> Any:
-    """`inputs`, with zeros for the NaN and +inf in the padding of tensors that are shaped like a
-    mask. No cell could ignore those, since `0 · NaN` is NaN. −inf stays, for attention masks."""
+    """`inputs`, with zeros for what isn't finite in the padding of the tensors that a mask fits.
+    No cell could ignore such values, since `0 · NaN` is NaN."""
     masks = [each for each in tensors(mask) if not each.is_floating_point()]
+    if not masks:
+        return inputs
+    if not isinstance(mask, Tensor) and (given := branches(inputs)) is not None:
+        own = dict(walk(mask))
+        if dict(walk(inputs)).keys() == own.keys():  # Each tensor has a mask of its own.
+            parts = (own[path] for path, _ in walk(inputs))
+            return tree_map(lambda x: without_nan_padding(x, next(parts)), inputs)
+        if type(inputs) is dict:
+            return {key: without_nan_padding(child, mask) for key, child in given.items()}
+        if type(inputs) in (tuple, list):
+            return type(inputs)([without_nan_padding(child, mask) for child in inputs])
+    return map_tensors(lambda x: _cleaned(x, [each for each in masks if _fits(each, x)]), inputs)
 
-    def clean(x: Tensor) -> Tensor:
-        fitting = [each for each in masks if each.shape == x.shape[: each.ndim]]
-        if not (fitting and x.is_floating_point() and x.layout == torch.strided):
-            return x
-        keep = x < torch.inf
-        for each in fitting:
-            keep = keep | _with_axes_of(each, x)
-        return torch.where(keep, x, 0)
 
-    return map_tensors(clean, inputs) if masks else inputs
+def _cleaned(x: Tensor, masks: list[Tensor]) -> Tensor:
+    if not (masks and (x.is_floating_point() or x.is_complex()) and x.layout == torch.strided):
+        return x
+    # With one number for each position, it may be an attention mask, which holds −inf by design.
+    has_features = x.is_complex() or math.prod(x.shape[masks[0].ndim :]) > 1
+    keep = x.isfinite() if has_features else x < torch.inf
+    for mask in masks:
+        keep = keep | _with_axes_of(mask, x)
+    return torch.where(keep, x, 0)
+
+
+def _fits(mask: Tensor, x: Tensor) -> bool:
+    return mask.ndim <= x.ndim and all(size in (1, n) for size, n in zip(mask.shape, x.shape))
 
 
 def _with_axes_of(mask: Tensor, x: Tensor) -> Tensor:
@@ -161,7 +178,12 @@ def _spread(mask: Any, state: Any) -> Any:
             part = leaf.new_ones((), dtype=torch.bool)
         if part.is_floating_point():
             raise TypeError(f"mask must hold booleans, true for real entries; got {part.dtype}")
-        if part.shape != leaf.shape[: part.ndim]:
+        if part.dtype != torch.bool and can_peek(part) and (part != part.bool()).any():
+            raise ValueError(
+                "mask must hold only zeros and ones; make one from lengths with "
+                "torch.arange(longest) < lengths[:, None]"
+            )
+        if not _fits(part, leaf):
             raise ValueError(
                 f"mask has shape {tuple(part.shape)}, but must cover the leading axes of {path}, "
                 f"which is {tuple(leaf.shape)}"

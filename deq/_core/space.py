@@ -45,8 +45,22 @@ class Space:
         """`norm` for each tensor of the state, `(rows, tensors)`."""
         return torch.stack([self.norm(part) for part in rows.split(list(self.widths), 1)], 1)
 
+    def finest(self, z: Tensor, size: Tensor) -> Tensor:
+        """The `size` of `z`, or less if a large tensor in it would hide a small one's error."""
+        if len(self.widths) < 2:
+            return size
+        return size.minimum(30 * self.part_norms(z).amin(1).clamp(min=1))
+
+    def spread(self, figures: Tensor) -> Tensor:
+        """A matrix in which each entry has its tensor's figure, from such a `(rows, tensors)`."""
+        return torch.cat(
+            [figures[:, i : i + 1].expand(-1, n) for i, n in enumerate(self.widths)], 1
+        )
+
     def unit(self, rows: Tensor) -> Tensor:
         """Each sample at length one; zero stays zero."""
+        if not rows.shape[1]:
+            return rows
         # Scaling first keeps the squares from overflowing or underflowing.
         size = self.largest(rows.detach().abs().amax(dim=1))[:, None]
         rows = rows / torch.where(size > 0, size, 1)
@@ -111,7 +125,12 @@ class SplitSpace(Space):
         return self.total((~entries.all(dim=1)).int()) == 0
 
     def part_norms(self, rows: Tensor) -> Tensor:
+        squares = rows.new_zeros((len(rows), len(self.widths)))
+        return self.total(squares.scatter_add(1, self._parts(rows), rows.square())).sqrt()
+
+    def spread(self, figures: Tensor) -> Tensor:
+        return figures.gather(1, self._parts(figures))
+
+    def _parts(self, like: Tensor) -> Tensor:
         assert self._part is not None
-        part = self._part.repeat(len(rows) // len(self.sample), 1)
-        squares = rows.new_zeros((len(rows), len(self.widths))).scatter_add(1, part, rows.square())
-        return self.total(squares).sqrt()
+        return self._part.repeat(len(like) // len(self.sample), 1)

@@ -11,6 +11,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from deq._compat import in_torch_func
 from deq._core.precision import Precision
 from deq._core.space import Space
 from deq._core.trees import branches, tree_map, walk
@@ -28,7 +29,8 @@ class _Leaf:
     @classmethod
     def of(cls, tensor: Tensor) -> _Leaf:
         form = _CHANNELS_LAST.get(tensor.ndim)
-        last = form is not None and tensor.is_contiguous(memory_format=form)
+        # Under vmap, torch can't tell the memory format.
+        last = form is not None and not in_torch_func() and tensor.is_contiguous(memory_format=form)
         return cls(tuple(tensor.shape), tensor.dtype, last and not tensor.is_contiguous())
 
     def __repr__(self) -> str:

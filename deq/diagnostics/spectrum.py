@@ -158,7 +158,7 @@ def _project(
     """The Hessenberg matrix of the cell's `Jᵀ`, or of the objective's Hessian."""
     check_int("steps", steps, 1)
     Layout(z, False, "z")
-    args = without_nan_padding(args, mask)
+    args = [without_nan_padding(arg, mask) for arg in args]
     with open_cell(f, z, args, kind.function, isolated=True) as (cell, z):
         batched = kind.is_batched(cell, z) if batched is None else batched
         equation = kind(layout_of(z, batched, sample_index, mask))

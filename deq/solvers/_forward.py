@@ -21,7 +21,8 @@ from deq._core.trees import tensors
 from deq.solvers import _failures, _probes
 from deq.solvers._loop import Progress, advance, iterate
 from deq.solvers._pace import within_precision
-from deq.solvers._verdict import Evidence, Verdict, judge, may_be_tied
+from deq.solvers._ties import may_be_tied
+from deq.solvers._verdict import Evidence, Verdict, judge
 from deq.solvers.anderson import Anderson
 from deq.solvers.base import Solver
 from deq.solvers.broyden import Broyden
@@ -144,9 +145,8 @@ class ForwardSolve:
         # With a tolerance the host waits at each step, so it may wait a few more times.
         waits = (solver.stops_early or evaluator.halts) and not evaluator.compiled
         # A function that changes is caught by repeating its first call, unless that was a shortcut.
-        watches = (waits or not self.cell.execution.differentiable) and not (
-            groups or self.cell.first
-        )
+        watches = waits or not self.cell.execution.differentiable
+        watches = watches and not (groups or self.cell.first)
         stored = self.cell.stored_numbers() if watches else 0
         # An unrolled solve that takes no step still has a gradient: zero.
         zero = 0 * start[0].r if unrolled else None
@@ -155,7 +155,7 @@ class ForwardSolve:
             within_precision(solver, evaluator), evaluator, start.pop(), self.iterates, step
         )
         estimate = run.last.state if evaluator.wants_estimate else None
-        distance = solver.distance(run.last.state)
+        distance = solver.distance_left(run.last.state)
         run.last = run.last._replace(state=None)  # It may be large.
         if solver.keep_best and evaluator.kind == "fixed_point":
             _probes.prefer_smaller_residual(run)
@@ -229,10 +229,8 @@ class ForwardSolve:
             _failures.assert_in_graph(failures, verdict.failed if self.strict else None)
             return verdict
         if self.strict:
-            figures = map(
-                attempt.evaluator.per_sample, (verdict.failed, verdict.status, verdict.residual)
-            )
-            failed, status, residual = figures
+            figures = verdict.failed, verdict.status, verdict.residual
+            failed, status, residual = map(attempt.evaluator.per_sample, figures)
             _failures.require_convergence(failures, failed, status, residual, solver, cell.reporter)
         if not is_quiet:
             inputs = tensors((self.z0, cell.args, cell.keywords))

@@ -10,17 +10,20 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from deq._cell.equations import RUNAWAY, FixedPoint, RelativeToStart, reach
+from deq._cell.equations import RUNAWAY, FixedPoint, Minimum, RelativeToStart, reach
 from deq._cell.evaluator import Evaluator
-from deq._core.host import bounds, surely, surely_not
+from deq._core.host import any_of, bounds, surely, surely_not
 from deq._core.precision import EPS
-from deq._core.rows import select
+from deq._core.rows import divide, select
 from deq.solution import Status
-from deq.solvers._loop import Run
+from deq.solvers._linear import LinearProblem
+from deq.solvers._loop import Run, iterate
 from deq.solvers.base import Solver
+from deq.solvers.cg import CG
 
 FAIR_BUDGET = 20
 """After this many steps, a solve that is still far off has failed."""
+_FEW_CG_STEPS = CG(max_steps=12, tol=0, keep_best=False)
 _NEAR_ZERO = 2.0**-40
 """The share of a state that stands in for zero, where a cell may be undefined."""
 
@@ -63,15 +66,10 @@ def probe(run: Run, solver: Solver, evaluator: Evaluator, rows: Tensor) -> Findi
     """Find out what is the matter with `rows`."""
     equation, space, z = evaluator.equation, evaluator.space, run.last.best.z.detach()
     if isinstance(equation, RelativeToStart):
-        r = run.last.point.r
-        if not surely(~rows | space.all(z == run.last.point.z)):
-            r = evaluator.point_at(z).r
-        move = space.unit(r) * (0.01 * rows * equation.size(z))[:, None]
-        # The equation may be undefined on one side, or flat there.
-        ahead, behind = (space.norm(evaluator.point_at(z + m).r - r) for m in (move, -move))
-        distance = 0.01 * space.norm(r) / ahead.nan_to_num(torch.inf).fmin(behind)
-        distance = distance.masked_fill(~(ahead.isfinite() | behind.isfinite()), torch.inf)
-        return Findings(probed=rows, distance=distance.nan_to_num(0, torch.inf))
+        distance = _distance_by_slope(run, evaluator, rows)
+        if equation.kind == "minimize":
+            distance = distance.fmax(_distance_downhill(run, evaluator, rows) / equation.size(z))
+        return Findings(probed=rows, distance=distance)
 
     assert isinstance(equation, FixedPoint)
     shrunk, (left, size) = _shrunk(run), run.best_lengths()
@@ -88,6 +86,48 @@ def probe(run: Run, solver: Solver, evaluator: Evaluator, rows: Tensor) -> Findi
     constant = space.norm(2 * halfway.r - evaluator.point_at(z).r) - rounding
     scale = torch.where(is_driven, origin.maximum(constant), size).nan_to_num(torch.inf)
     return Findings(at_zero, torch.where(rows & ~shrunk, scale.minimum(size), equation.scale))
+
+
+def _distance_by_slope(run: Run, evaluator: Evaluator, rows: Tensor) -> Tensor:
+    """How far the solution is as a share of the state's size, by the change of the residual over a
+    move of 1% along it. Of several tensors in the state, the furthest counts."""
+    equation, space, z = evaluator.equation, evaluator.space, run.last.best.z.detach()
+    assert isinstance(equation, RelativeToStart)
+    is_latest = not evaluator.groups and surely(~rows | space.all(z == run.last.point.z))
+    r = run.last.point.r if is_latest else evaluator.point_at(z).r
+    is_split = len(space.widths) > 1
+
+    def lengths(v: Tensor) -> Tensor:
+        return space.part_norms(v) if is_split else space.norm(v)[:, None]
+
+    left, size = lengths(r), equation.size(z)[:, None]
+    size = lengths(z).maximum(size.clamp(max=1))
+    share = divide(0.01 * size * rows[:, None], left, left > 0)
+    move = r * (space.spread(share) if is_split else share)
+    change = lengths(evaluator.point_at(z + move).r - r)
+    if equation.kind == "root_find":  # It may be undefined on one side, or flat there.
+        change = change.fmin(lengths(evaluator.point_at(z - move).r - r))
+    distance = (0.01 * left / change).masked_fill(~change.isfinite(), torch.inf)
+    return distance.masked_fill(left == 0, 0).amax(1)
+
+
+def _distance_downhill(run: Run, evaluator: Evaluator, rows: Tensor) -> Tensor:
+    """The length of a Newton step that would remove much of the objective, or else 0. The slope
+    along the gradient is that of the steepest directions, and hides the flat ones."""
+    objective, z = run.last.best.objective, run.last.best.z.detach()
+    assert objective is not None and isinstance(equation := evaluator.equation, Minimum)
+    # Only then has the start's gradient been no measure of the problem.
+    rows = rows & (100 * objective.abs() < equation.start_objective)
+    if not any_of([rows], z.device, evaluator.groups)[0]:
+        return torch.zeros_like(objective)
+    space, (point, products) = evaluator.space, evaluator.products_at(z)
+    hessian = products.transposed
+    linear = LinearProblem(hessian, hessian, point.r, None, True, evaluator, space)
+    try:
+        step = iterate(_FEW_CG_STEPS, linear, linear.start(None)).z
+    except RuntimeError:  # An operator has no second derivative.
+        return torch.zeros_like(objective)
+    return space.norm(step) * (rows & (space.dot(step, point.r) > 0.2 * objective.abs()))
 
 
 def prefer_smaller_residual(run: Run) -> None:
@@ -113,10 +153,12 @@ def has_rested(run: Run) -> Tensor:
 def _large(run: Run, equation: FixedPoint, tol: float) -> Tensor:
     """The rows whose residual is small beside their state, but perhaps not beside the problem."""
     (left, size), first = run.best_lengths(), run.scales[0]
-    # Only from a start at zero does the first evaluation show the problem's scale. Any other
-    # is trusted while the state stays near it and its entries are moderate, unless the solve was so
-    # long that probes cost little.
-    trusted = (first / 10).clamp_max(equation.layout.sizes**0.5) * (len(run.stepped) < FAIR_BUDGET)
+    # Only from a start at zero does the first evaluation show the problem's scale. Any other is
+    # trusted while the state stays near it and its entries are moderate. A poor one is not, if the
+    # solve was so long that probes cost little.
+    trusted = (first / 10).clamp_max(equation.layout.sizes**0.5)
+    if len(run.stepped) >= FAIR_BUDGET:
+        trusted = trusted.masked_fill(run.residuals[0] > 0.3, 0)
     known = select(run.norms[0] == first, first, trusted)
     small = left <= tol * size
     if Status.ROUNDING in run.stopped:
@@ -140,13 +182,14 @@ def _unsure(run: Run, solver: Solver, evaluator: Evaluator, tol: float) -> Tenso
     is_large = best.residual > solver.atol + 100 * tol * size.minimum(
         equation.start_size.clamp(min=1)
     )
+    is_large = is_large & (equation.kind == "root_find")  # A minimum has its objective to go by.
     unconfirmed = converged & (steps > 0) & (is_large | has_rested(run))
     if surely(converged):
         return unconfirmed
     # From a start at the solution, a tolerance that is relative to the start can't be met.
     moved = evaluator.space.norm(z - evaluator.first_iterate())
     unsure = best.residual * moved <= 100 * tol * size * equation.scale
-    unsure = unsure | (best.residual <= tol * equation.scale)
+    unsure = (unsure & (moved <= 0.1 * size)) | (best.residual <= tol * equation.scale)
     if Status.STALLED in run.stopped:
         unsure = unsure | run.stopped[Status.STALLED]
     if equation.kind == "root_find":

@@ -15,6 +15,7 @@ from deq._core.host import bounds, surely, surely_not
 from deq._core.precision import EPS, Precision
 from deq._core.problem import Point
 from deq.solution import Status
+from deq.solvers import _ties
 from deq.solvers._failures import CHANGED, COUPLED, DIVERGED, NO_PROGRESS, NOT_FINITE
 from deq.solvers._loop import Run
 from deq.solvers._probes import FAIR_BUDGET, Findings, has_rested
@@ -36,7 +37,7 @@ class Evidence(NamedTuple):
     start_again: Point | None = None
     """A second evaluation at the start, if the function may have changed."""
     distance: Tensor | None = None
-    """From `Solver.distance`."""
+    """From `Solver.distance_left`."""
 
 
 class Verdict(NamedTuple):
@@ -177,13 +178,21 @@ def _judge_by_slope(marks: _Marks, evidence: Evidence, equation: RelativeToStart
         is_exact = distance * size < min(tol, Solver().tolerance(z.dtype)) * own_size
         is_exact = is_exact & (own_size < 2 * equation.start_size)
         if evidence.distance is not None:
-            distance = distance.maximum(evidence.distance / size)
+            distance = distance.fmax(evidence.distance / size)
         near = (met | is_exact) & (distance <= close)
         near = near | (run.converged & ~has_rested(run) & (distance <= max(close, 0.01)))
         marks.mark(probed & marks.converged & ~near, Status.STALLED)
         marks.mark(probed & near, Status.CONVERGED)
-        is_over = met | (marks.status == int(Status.STALLED)) | had_its_chance
-        marks.fail(probed & ~near & is_over & (distance > (0.01 if is_root else 0.1)), NO_PROGRESS)
+        is_stalled = probed & (marks.status == int(Status.STALLED))
+        if evidence.distance is not None:  # The solver's own figure needs no tolerance beside it.
+            floored = is_stalled & (distance <= close) & ~evidence.distance.isnan()
+            marks.mark(floored, Status.ROUNDING)
+            marks.converged = marks.converged | (floored & (solver.tol is None))
+        is_over = probed & ~near & (met | had_its_chance)
+        # At a kink of an objective, the slope always puts the minimum about 1% away.
+        limits = (0.01, 0.01) if is_root else (0.02, 0.1)
+        far = (is_stalled & (distance > limits[0])) | (is_over & (distance > limits[1]))
+        marks.fail(far, NO_PROGRESS)
     # A minimiser may rightly lower its objective while the gradient grows.
     if is_root and had_its_chance:
         cold = equation.scale.clamp(min=0.01)  # A warm start's may be too good to improve on.
@@ -214,10 +223,8 @@ def _slack(evidence: Evidence) -> float:
 def _ran_off(run: Run, equation: Equation) -> Tensor | None:
     """The rows whose relative residual is small only because the state has become huge."""
     last = run.last
-    if (
-        last.best.z is last.point.z
-        and bounds(last.point.scale)[1] <= bounds(run.scales[0])[0] * RUNAWAY
-    ):
+    is_latest = last.best.z is last.point.z
+    if is_latest and bounds(last.point.scale)[1] <= RUNAWAY * bounds(run.scales[0])[0]:
         return None
     size = equation.layout.space.norm(last.best.z.detach())
     near = size <= RUNAWAY * run.scales[0].maximum(run.norms[0])
@@ -237,47 +244,13 @@ def _ran_off(run: Run, equation: Equation) -> Tensor | None:
 
 def _tied_rows(evidence: Evidence) -> Tensor | None:
     """The rows whose residual changed while their own iterate did not, as only ties can cause."""
-    run, solver, equation, precision, _, again = evidence[:6]
+    run, equation, again = evidence.run, evidence.equation, evidence.again
     if not equation.layout.batched or not run.stepped:
         return None
-    rose = _rose_at_rest(run, equation) if solver.stops_early else _left_its_solution(run)
+    rose = _ties.disturbed(run, equation)
     if not evidence.tests_ties or again is None:
         return rose
-    before, now = run.last.best.residual, equation.reported(again)
-    noise = precision.repeatability * again.scale
-    allowed = 0.1 * before + equation.reported(Point(again.z, again.r, noise, again.scale))
-    changed = run.usable & ((now - before).abs() > allowed)
+    changed = _ties.changed_together(run, equation, evidence.precision, again)
     if (at_zero := evidence.findings.at_zero) is not None:  # These were evaluated elsewhere.
         changed = changed & ~at_zero
     return changed if rose is None else changed | rose
-
-
-def _rose_at_rest(run: Run, equation: Equation) -> Tensor | None:
-    if surely(run.stepped[-1]):
-        return None
-    point, best = run.last.point, run.last.best
-    still = ~run.stepped[-1] & run.converged & equation.layout.space.all(point.z == best.z)
-    above_rounding = point.norm > 64 * EPS[point.norm.dtype] * point.scale
-    return still & (run.last.residual > 4 * best.residual) & above_rounding
-
-
-def _left_its_solution(run: Run) -> Tensor | None:
-    """Without a tolerance no row stops, but one that starts solved should stay solved."""
-    eps = EPS[run.norms[0].dtype]
-    if bounds(run.norms[0])[0] > 8 * eps * bounds(run.scales[0])[1]:
-        return None
-    rose = torch.stack(run.norms) > eps**0.5 * torch.stack(run.scales)
-    return (run.norms[0] <= 8 * eps * run.scales[0]) & rose.any(dim=0)
-
-
-def may_be_tied(
-    run: Run, equation: Equation, precision: Precision, unrolled: bool
-) -> Tensor | None:
-    """The rows that ended unsolved, with an earlier iterate as their best. Solving tied rows one
-    by one tends to end so. Unrolling such a solve spoils the gradient even where it converges."""
-    last, layout = run.last, equation.layout
-    if not layout.batched or layout.batch < 2 or last.best.z is last.point.z:
-        return None
-    mixed = run.usable & (last.residual > last.best.residual)
-    mixed = mixed & (last.point.norm > precision.repeatability * last.point.scale)
-    return mixed if unrolled else mixed & ~run.converged

@@ -77,9 +77,9 @@ class Solver(Option, abstract=True):
         """The samples that further steps can't help, if the method can tell."""
         return None
 
-    def distance(self, state: Any) -> Tensor | None:
-        """How far each sample is from the solution, if the method can tell. A sample has
-        converged only when that is small too."""
+    def distance_left(self, state: Any) -> Tensor | None:
+        """How far each sample is from the solution, if the method can tell, or else NaN.
+        A sample has converged only when that is small too."""
         return None
 
     @property

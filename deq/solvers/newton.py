@@ -97,7 +97,7 @@ class Newton(Solver):
     def gave_up(self, state: NewtonState) -> Tensor | None:
         return state.stuck | state.arrived if self.stops_early else None
 
-    def distance(self, state: NewtonState) -> Tensor | None:
+    def distance_left(self, state: NewtonState) -> Tensor | None:
         return state.distance
 
     def step(
@@ -159,7 +159,8 @@ class Newton(Solver):
         rounding = torch.finfo(now.dtype).eps * size
         if problem.kind != "fixed_point":  # There, the loop itself finds the rounding floor.
             state.arrived = active & (distance <= 1024 * rounding) & ~(left < 0.9)
-        is_lost = ~(state.radius > rounding) | (state.idle >= _PATIENCE)
+        shortest = torch.finfo(now.dtype).eps * problem.space.finest(point.z, size)
+        is_lost = ~(state.radius > shortest) | (state.idle >= _PATIENCE)
         state.stuck = active & is_lost & ~state.arrived
         return accepted
 

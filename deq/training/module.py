@@ -228,7 +228,9 @@ class DEQModule(pl.LightningModule):
             )
         args, keywords = for_losses(solution).inputs
         cell = partial(layer.cell, **keywords) if keywords else layer.cell
-        total = self.regularizer(cell, solution.value, args, step=self.global_step)
+        mask = for_losses(solution).mask
+        padding = {} if mask is None else {"mask": mask}  # A subclass may not take the keyword.
+        total = self.regularizer(cell, solution.value, args, step=self.global_step, **padding)
         if self.residual_weight:
             total = total + self.residual_weight * residual_loss(solution)
         if for_losses(solution).start is not None:

@@ -157,6 +157,33 @@ def test_a_small_tensor_of_the_state_is_solved_beside_a_large_one(solver, large)
     assert solution.converged.all() and (solution.value[1] - 0.5).abs() < 0.01
 
 
+@pytest.mark.parametrize(("dtype", "large"), [(torch.float32, 1e7), (DOUBLE, 1e12)])
+def test_a_small_tensor_of_a_root_or_a_minimum_is_solved_too(dtype, large):
+    z0 = torch.zeros(1, dtype=dtype), torch.full((1,), 10.0, dtype=dtype)
+    root = deq.root_find(lambda z: (z[0] - large, z[1] ** 3 - 8), z0, strict=True)
+    minimum = deq.minimize(
+        lambda z: (z[0] - large / 10) ** 2 + (z[1] - 2) ** 2 / 10, z0, strict=True
+    )
+    assert (root.value[1] - 2).abs() < 1e-2 and (minimum.value[1] - 2).abs() < 1e-2
+
+
+@pytest.mark.parametrize(("dtype", "scale"), [(torch.float32, 1e4), (DOUBLE, 1e6)])
+def test_one_unnormalised_feature_does_not_hide_the_others(dtype, scale):
+    features, exact = torch.randn(100, 5, dtype=dtype), torch.arange(1.0, 6, dtype=dtype)
+    features[:, 0] *= scale
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        solution = deq.minimize(lambda w: (features @ (w - exact)).square().mean(), 0 * exact)
+    error = (solution.value - exact).norm() / exact.norm()
+    assert (error < 0.01 or not solution.converged) and (error < 0.1 or caught)
+
+
+def test_a_minimiser_that_gives_up_is_told_unless_it_is_at_a_kink():
+    with pytest.warns(RuntimeWarning, match="far from a solution"):
+        deq.minimize(lambda z: z.exp() - 3 * z, torch.tensor(40.0))
+    assert (deq.minimize(lambda z: (z - 0.7).abs(), torch.tensor(4.0)).value - 0.7).abs() < 1e-3
+
+
 def test_a_tensor_that_tends_to_zero_costs_few_steps():
     cell, x = Contraction(), inputs().detach()
     options = {"solver": deq.Picard(tol=1e-5)}

@@ -212,6 +212,54 @@ def test_a_mask_with_dropping_a_learned_start_and_the_losses():
     assert torch.autograd.grad(deq.start_loss(solution), start.weight)[0].isfinite().all()
 
 
+def test_the_default_finds_the_root_that_a_sample_has_alone():
+    def g(z):
+        return z**3 - 2 * z + 0.5
+
+    z0, index = torch.full((21,), 2.0), (torch.arange(21) > 0).long()
+    alone = torch.cat([deq.root_find(g, part, batched=False).value for part in z0.split([1, 20])])
+    assert_close(deq.root_find(g, z0, sample_index=index).value, alone)
+
+
+def test_padded_images_when_unrolled_and_penalised():
+    conv, valid = nn.Conv2d(2, 4, 3, padding=1).double(), torch.ones(2, 1, 5, 5, dtype=torch.bool)
+    mix, valid[1, :, 3:] = nn.Conv2d(4, 4, 3, padding=1).double(), False
+    x = torch.randn(2, 2, 5, 5, dtype=DOUBLE).masked_fill(~valid, torch.nan)
+
+    def cell(z, x, valid):
+        return torch.tanh(mix(z) / 2 + conv(x))
+
+    layer, z0 = deq.DEQ(cell, mask=by_validity), x.new_zeros(2, 4, 5, 5)
+    alone = deq.DEQ(cell)(x[1:, :, :3], None, z0=z0[1:, :, :3])
+    close(layer(x, valid, z0=z0)[1:, :, :3], alone)
+    close(layer.unroll(x, valid, z0=z0, steps=40)[1:, :, :3], alone)
+    gain = torch.where(valid, 0.5, 9)
+    assert deq.jacobian_penalty(lambda z: gain * z, z0, mask=valid).item() == 0.25
+
+
+def test_several_masks_complex_inputs_and_minus_infinity():
+    masks = torch.tensor([[True, False]]), torch.tensor([[False, True]])
+    weight = torch.tensor(0.5, requires_grad=True)
+    x = [torch.ones(1, 2, 3).masked_fill(~mask[..., None], -torch.inf) for mask in masks]
+    x = x[0], x[1].to(torch.complex64)
+
+    def f(z, x):
+        return tuple(a / 2 + weight * b for a, b in zip(z, x))
+
+    z = deq.fixed_point(f, tuple(map(torch.zeros_like, x)), (x,), mask=masks).value
+    assert torch.autograd.grad(z[0].sum() + z[1].sum().real, weight)[0].item() == pytest.approx(12)
+
+
+def test_an_empty_batch_of_graphs_and_vmap_over_images():
+    x, index = torch.zeros(0, 3, requires_grad=True), torch.zeros(0, dtype=torch.long)
+    solution = deq.fixed_point(lambda z: z / 2 + x, x.detach(), sample_index=index)
+    assert solution.status.shape == (0,) and torch.autograd.grad(solution.value.sum(), x)[
+        0
+    ].shape == (0, 3)
+    images = torch.randn(2, 3, 4, 5, 5)
+    assert_close(torch.vmap(deq.DEQ(lambda z, x: z / 2 + x))(images), 2 * images)
+
+
 def test_an_additive_attention_mask_is_left_alone_and_integers_are_a_mask():
     x, valid = padded()
     seen, additive = [], torch.zeros(valid.shape).masked_fill(~valid, -torch.inf)
@@ -234,6 +282,7 @@ def test_an_additive_attention_mask_is_left_alone_and_integers_are_a_mask():
             lambda: {"mask": torch.ones(3, 5, dtype=torch.bool)},
             r"leading axes of z0, which is \(3, 6\)",
         ),
+        (lambda: {"mask": torch.tensor([3, 1, 2]).cpu()}, "only zeros and ones"),
         (lambda: {"mask": by_validity}, "only DEQ takes a function"),
         (lambda: {"sample_index": torch.zeros(3)}, "must hold integers"),
         (lambda: {"sample_index": torch.zeros(2, dtype=torch.long)}, "one number for each entry"),

@@ -87,6 +87,30 @@ def test_the_default_needs_no_derivative(opaque):
     assert solution.converged.all() and (solution.value - 2**0.5).abs().max() < 1e-4
 
 
+def test_the_default_survives_a_jacobian_that_is_wrong_or_refused():
+    class Opaque(torch.autograd.Function):
+        forward = staticmethod(lambda ctx, z: z.cos())
+
+        @staticmethod
+        def backward(ctx, v):
+            raise ValueError("no derivative")
+
+    weight, x = 0.3 * torch.randn(16, 16), torch.randn(8, 16)
+    for g in (lambda z: z - (z @ weight + x).detach().tanh(), lambda z: z - Opaque.apply(z)):
+        assert deq.root_find(g, 0 * x, solver=deq.Broyden()).converged.all()
+        assert deq.root_find(g, 0 * x).converged.all()
+
+
+@pytest.mark.parametrize("solver", FORMS)
+def test_a_root_that_is_as_close_as_float32_allows_has_converged(solver):
+    def bratu(u):
+        return (pad(u, (1, 0))[:-1] - 2 * u + pad(u, (0, 1))[1:]) * 51**2 + u.exp()
+
+    exact = deq.root_find(bratu, torch.zeros(50, dtype=DOUBLE), batched=False).value
+    found = deq.root_find(bratu, torch.zeros(50), solver=solver, batched=False, strict=True).value
+    assert_close(found, exact.float(), rtol=1e-3, atol=0)
+
+
 def test_the_default_leaves_a_singular_start_and_still_serves_shine():
     assert deq.root_find(
         lambda z: z * z - 2, torch.zeros(1), strict=True

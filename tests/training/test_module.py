@@ -184,7 +184,8 @@ def test_the_monitor_the_data_and_our_options_work_in_someone_elses_module(sampl
     run = trainer(max_epochs=1, callbacks=[SolveMonitor()], logger=CSVLogger("."))
     run.fit(module, datamodule=DataModule(batch_size=512))
     assert run.callback_metrics["train/steps"] == run.callback_metrics["val/steps"] == 3
-    assert not module.net.layer._solution_hooks
+    monitored = pickle.dumps(module.net.layer)  # A hook that was left would be pickled along.
+    assert b"SolveRecorder" not in monitored
     run.save_checkpoint("a.ckpt")
     torch.load("a.ckpt", weights_only=True)
     assert Theirs.load_from_checkpoint("a.ckpt").hparams == module.hparams
