@@ -147,9 +147,10 @@ class FixedPoint(Equation):
         unsolved = left > atol + _PART_SLACK * tol * sizes.maximum(self.parts * tol**0.5)
         # The rounding of the large tensors may reach the small ones, and can't be iterated away.
         noise = left <= (4 * self.rounding) * point.scale[:, None]
+        has_settled = self.parts == 0
         if before is not None:
-            noise = noise & ((left >= norms(before.r.detach())) | (self.parts == 0))
-        return (unsolved & ~noise).any(dim=1)
+            has_settled = has_settled | (left >= norms(before.r.detach()))
+        return (unsolved & ~(noise & has_settled)).any(dim=1)
 
 
 def reach(tol: float) -> float:

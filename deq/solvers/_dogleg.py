@@ -71,7 +71,12 @@ def dogleg(model: LinearModel, length: Tensor, radius: Tensor, space: Space) -> 
 
 
 def _cauchy_point(model: LinearModel, space: Space) -> tuple[Tensor, Tensor]:
-    descent = space.unit(model.transposed(model.r))
+    descent = model.transposed(model.r)
+    if model.matrix is not None:  # Otherwise the unknowns with flat equations would hardly move.
+        sizes = torch.linalg.vector_norm(model.matrix.detach(), dim=1)
+        sizes = sizes / sizes.amax(1, keepdim=True)
+        descent = descent / sizes.nan_to_num(1).clamp(min=1e-6)
+    descent = space.unit(descent)
     image = model.apply(descent)
     along = space.unit(image)
     size, share = space.dot(along, image), space.dot(along, model.r)[:, None]

@@ -115,7 +115,8 @@ def _distance_downhill(run: Run, evaluator: Evaluator, rows: Tensor) -> Tensor:
     """The length of a Newton step that would remove much of the objective, or else 0. The slope
     along the gradient is that of the steepest directions, and hides the flat ones."""
     objective, z = run.last.best.objective, run.last.best.z.detach()
-    assert objective is not None and isinstance(equation := evaluator.equation, Minimum)
+    equation = evaluator.equation
+    assert objective is not None and isinstance(equation, Minimum)
     # Only then has the start's gradient been no measure of the problem.
     rows = rows & (100 * objective.abs() < equation.start_objective)
     if not any_of([rows], z.device, evaluator.groups)[0]:
@@ -158,7 +159,7 @@ def _large(run: Run, equation: FixedPoint, tol: float) -> Tensor:
     # solve was so long that probes cost little.
     trusted = (first / 10).clamp_max(equation.layout.sizes**0.5)
     if len(run.stepped) >= FAIR_BUDGET:
-        trusted = trusted.masked_fill(run.residuals[0] > 0.3, 0)
+        trusted = trusted.masked_fill(run.residuals[0] > 0.1, 0)
     known = select(run.norms[0] == first, first, trusted)
     small = left <= tol * size
     if Status.ROUNDING in run.stopped:

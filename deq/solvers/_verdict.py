@@ -170,7 +170,7 @@ def _judge_by_slope(marks: _Marks, evidence: Evidence, equation: RelativeToStart
         return
     residual, z = run.last.best.residual, run.last.best.z.detach()
     is_root, size, tol = equation.kind == "root_find", equation.size(z), solver.tolerance(z.dtype)
-    had_its_chance = len(run.stepped) >= FAIR_BUDGET
+    had_its_chance, start_size = len(run.stepped) >= FAIR_BUDGET, equation.start_size.clamp(min=1)
     if (probed := findings.probed) is not None and (distance := findings.distance) is not None:
         met, close = residual <= solver.atol + tol * equation.scale, min(100 * tol, tol**0.5)
         # From a start at the solution, only the state's own size can show that it is close.
@@ -180,7 +180,9 @@ def _judge_by_slope(marks: _Marks, evidence: Evidence, equation: RelativeToStart
         if evidence.distance is not None:
             distance = distance.fmax(evidence.distance / size)
         near = (met | is_exact) & (distance <= close)
-        near = near | (run.converged & ~has_rested(run) & (distance <= max(close, 0.01)))
+        # What the last step's slope has shown stands, unless the state has run off since the start.
+        is_shown = run.converged & ~has_rested(run) & (size <= RUNAWAY * start_size)
+        near = near | (is_shown & (distance <= 0.01))
         marks.mark(probed & marks.converged & ~near, Status.STALLED)
         marks.mark(probed & near, Status.CONVERGED)
         is_stalled = probed & (marks.status == int(Status.STALLED))
@@ -197,7 +199,7 @@ def _judge_by_slope(marks: _Marks, evidence: Evidence, equation: RelativeToStart
     if is_root and had_its_chance:
         cold = equation.scale.clamp(min=0.01)  # A warm start's may be too good to improve on.
         marks.fail(~marks.converged & (residual > 0.5 * cold), NO_PROGRESS)
-    lost = ~marks.converged & (size > RUNAWAY**4 * equation.start_size.clamp(min=1))
+    lost = ~marks.converged & (size > RUNAWAY**4 * start_size)
     marks.mark(lost & (residual > 0.5 * equation.scale), Status.DIVERGED, DIVERGED)
 
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -10,7 +11,7 @@ from torch.nn.functional import pad
 
 from deq._core.checks import check_int
 from deq._core.problem import Point, Problem
-from deq._core.products import product
+from deq._core.products import product, solve_with
 from deq._core.rows import divide
 from deq._core.space import Space
 from deq.solvers._buffer import VectorBuffer, grow, matvec
@@ -56,7 +57,8 @@ class _Arnoldi:
     def minimiser(self) -> tuple[Tensor, Tensor]:
         """The best move from the origin before preconditioning, and the residual it leaves."""
         target = self._rotation[:, :, :1] * self.origin.norm[:, None, None]
-        weights = torch.linalg.solve_triangular(self._triangle, target[:, :-1], upper=True)
+        back_substitute = partial(torch.linalg.solve_triangular, upper=True)
+        weights = solve_with(back_substitute, self._triangle, target[:, :-1])
         move = self.basis.combine(pad(weights[:, :, 0], (0, 1)))
         return move, self.basis.combine(self._rotation[:, -1] * target[:, -1])
 

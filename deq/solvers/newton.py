@@ -24,7 +24,7 @@ from deq.solvers._loop import iterate
 from deq.solvers.base import Solver
 from deq.solvers.gmres import GMRES
 
-_MEMORY = 5
+_MEMORY = 3
 """A step must improve on the worst of this many iterates, so that it can cut a curved valley."""
 _PATIENCE = 25
 """A sample is given up after this many steps without a clearly smaller residual."""
@@ -88,8 +88,8 @@ class Newton(Solver):
         size, norm = problem.space.norm(point.z.detach()), point.norm
         if problem.kind == "fixed_point":  # Its residual is a length in the state's own units.
             radius = 10 * size.maximum(norm)
-        else:
-            radius = (100 * size).masked_fill(size == 0, torch.inf)
+        else:  # A long first step may land where the function is flat, and never come back.
+            radius = (0.3 * size.clamp(min=1)).masked_fill(size == 0, torch.inf)
         nobody = torch.zeros_like(norm, dtype=torch.bool)
         idle, unknown = torch.zeros_like(norm), torch.full_like(norm, torch.inf)
         return NewtonState(radius, [norm] * _MEMORY, norm, idle, nobody, nobody, unknown)
@@ -105,6 +105,9 @@ class Newton(Solver):
     ) -> tuple[Point, NewtonState]:
         assert isinstance(problem, Evaluator)
         model = state.model or self._model_at(problem, point, state, active)
+        if not state.steps:  # A far shorter step than this would have no effect above rounding.
+            whole = problem.space.norm(model.newton.detach()).nan_to_num(0, 0) * point.norm
+            state.radius = state.radius.maximum(1e-4 * whole)
         step = dogleg(model, point.norm, state.radius, problem.space)
         move = select(active, step.move, 0.0)
         if self._is_dense(problem, point):
@@ -136,7 +139,8 @@ class Newton(Solver):
         left, worst = trial.norm / now, functools.reduce(torch.maximum, state.recent) / now
         accepted = active & (left.square() < worst.square() - 1e-4 * promised) & (length > 0)
         agreement = (1 - left.square()) / promised
-        longer = torch.where(agreement > 0.75, state.radius.maximum(2 * length), state.radius)
+        longer = torch.where((agreement - 1).abs() < 0.01, 8 * length, 2 * length)
+        longer = torch.where(agreement > 0.75, state.radius.maximum(longer), state.radius)
         shorter = torch.where(
             accepted, 0.8 * length, torch.where(left < 10, length / 2, length / 4)
         )

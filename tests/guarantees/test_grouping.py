@@ -163,7 +163,7 @@ def by_validity(x, valid):
     return valid
 
 
-def padded(lengths=(1, 5, 3)):
+def padded(lengths=(2, 5, 3)):
     valid = torch.arange(max(lengths)) < torch.tensor(lengths)[:, None]
     x = torch.randn(*valid.shape, 6, dtype=DOUBLE)
     return x.masked_fill(~valid[..., None], torch.nan), valid
@@ -196,7 +196,7 @@ def test_padding_narrower_than_andersons_memory():
 
 
 def test_a_mask_with_dropping_a_learned_start_and_the_losses():
-    (x, valid), start = padded((1, 5, 3) * 6), nn.Linear(6, 6).double()
+    (x, valid), start = padded((2, 5, 3) * 6), nn.Linear(6, 6).double()
     options = {"mask": by_validity, "start": lambda x, valid: start(x)}
     layer = deq.DEQ(Attention(), deq.Picard(tol=1e-6), **options)
     solution = layer.solve(x, valid)

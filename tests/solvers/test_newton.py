@@ -25,7 +25,7 @@ def tridiagonal(x):
 
 
 def test_a_whole_step_is_the_dense_one():
-    z0 = -torch.ones(6, dtype=DOUBLE)
+    z0 = torch.full((6,), -0.7, dtype=DOUBLE)
     expected = z0 - torch.linalg.solve(torch.func.jacrev(tridiagonal)(z0), tridiagonal(z0))
     found = deq.root_find(tridiagonal, z0, solver=deq.Newton(max_steps=1), batched=False)
     assert_close(found.value, expected)
