@@ -211,3 +211,32 @@ def test_onnx(solver):
     with torch.no_grad():
         (found,) = torch.onnx.export(layer, (x,), dynamo=True, verbose=False)(-x)
         assert_close(found, layer(-x), atol=1e-4, rtol=0)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("fullgraph", [False, True])
+def test_a_mask_a_stopping_rule_and_a_state_in_parts(fullgraph):
+    def cell(z, x, valid):
+        return torch.tanh(z[1].mean(1, keepdim=True) / 2 + x), z[0] / 2
+
+    rules = {"mask": lambda x, valid: valid, "halt": lambda z, step: z[0][:, 0] > 0.5}
+    layer = deq.DEQ(cell, deq.Anderson(max_steps=3, tol=1e-3), deq.SHINE(), **rules)
+    valid = torch.arange(4) < torch.tensor([[2], [4], [3]])
+    x = torch.randn(3, 4).masked_fill(~valid, torch.nan).requires_grad_()
+    results = []
+    for model in (layer, torch.compile(layer, backend="aot_eager", fullgraph=fullgraph)):
+        z = model(x, valid, z0=(torch.zeros(3, 4),) * 2)
+        results.append((z, torch.autograd.grad(z[0].sum(), x)))
+    assert_close(*results)
+
+
+@pytest.mark.slow
+def test_graphs_and_the_default_of_root_find_under_plain_compiling():
+    index = torch.tensor([0, 1, 1])
+
+    def solve(x):
+        z = deq.fixed_point(lambda z: z / 2 + x, 0 * x, sample_index=index).value
+        return deq.root_find(lambda w: w + w.sin() / 2 - z, 0 * x).value
+
+    x = torch.randn(3, 2)
+    assert_close(torch.compile(solve, backend="aot_eager")(x), solve(x), rtol=0, atol=1e-3)

@@ -70,7 +70,7 @@ class Evaluator(LoopProblem):
 
     def start(self, z0: Any, tol: float = 0.0, may_be_last: bool = False) -> Point:
         """The first point. If the solve may end there, the evaluation is kept too."""
-        cell, z, self._z0 = self.cell, self.layout.flatten(z0), z0
+        cell, z = self.cell, self.layout.flatten(z0)
         z, calls = z if torch.is_grad_enabled() else z.detach(), cell.calls
         # A first call that takes a shortcut gives the right value, but the wrong Jacobian.
         keeps = self.prepare is Tensor.detach or (self.prepare is not None and not cell.first)
@@ -91,9 +91,9 @@ class Evaluator(LoopProblem):
         if self.kind == "fixed_point":  # Only there is the scale that of the cell's result.
             self.noise, self.rounding = precision.noise, precision.rounding
 
-    def first_iterate(self) -> Tensor:
+    def first_iterate(self, z0: Any) -> Tensor:
         """The start as a matrix. It is made anew, since to keep it would take memory."""
-        return self.layout.flatten(self._z0).detach()
+        return self.layout.flatten(z0).detach()
 
     def for_cell(self, cell: Cell) -> Evaluator:
         """An evaluator of the same equation that keeps nothing, for a compiler to trace."""

@@ -79,7 +79,7 @@ class _FoldedEvaluator(Evaluator):
         super().__init__(inner.cell, equation, inner.cell.tracker.track if products else None)
         self._inner, self._folding, self._inside = inner, folding, inside
         self.has_outer_loss, self.wants_estimate = inner.has_outer_loss, inner.wants_estimate
-        self.builds_graph, self.halts, self._z0 = True, inner.halts, start
+        self.builds_graph, self.halts, self._start = True, inner.halts, start
         self._uses_torch_func = False
         self.settle(inner.precision)
 
@@ -88,6 +88,9 @@ class _FoldedEvaluator(Evaluator):
         with self._inside():
             point = self._inner.point_at(wrapped)
         return dataclasses.replace(self._folding.fold_point(point), z=z)
+
+    def first_iterate(self, z0: Any) -> Tensor:
+        return self._start
 
     def halted(self, z: Tensor, step: int) -> Tensor:
         wrapped = self._folding.unfold(z)

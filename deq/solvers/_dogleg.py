@@ -11,7 +11,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from deq._core.host import surely
+from deq._core.host import can_peek, surely
+from deq._core.products import product
 from deq._core.rows import Operator, divide, select
 from deq._core.space import Space
 from deq.solvers._wolfe import coarse
@@ -27,6 +28,13 @@ class LinearModel(NamedTuple):
     """`A⁻¹r`, or as near to it as the linear solver came. It may be infinite."""
     matrix: Tensor | None = None
     """`A`, if it was formed."""
+
+    @classmethod
+    def dense(cls, matrix: Tensor, r: Tensor, newton: Tensor) -> LinearModel:
+        def times(factor: Tensor) -> Operator:
+            return lambda v: product(v[:, None], factor)[:, 0]
+
+        return cls(times(matrix.mT), times(matrix), r, newton, matrix)
 
 
 class Step(NamedTuple):
@@ -48,8 +56,16 @@ def dogleg(model: LinearModel, length: Tensor, radius: Tensor, space: Space) -> 
     newton = select(whole < torch.inf, newton, 0.0)
     effect = model.apply(newton).detach()
     left = space.norm(r - effect)
-    if surely((left < 0.01) & (whole <= reach)):
-        return Step(newton * length[:, None], left, whole <= reach, whole * length / (1 - left))
+    is_plain = (left < 0.01) & (whole <= reach)
+    plain = Step(newton * length[:, None], left, whole <= reach, whole * length / (1 - left))
+    if surely(is_plain):
+        return plain
+    if model.matrix is not None and can_peek(is_plain) and is_plain.any():
+        # In a large batch most rows take the Newton step, and need none of the work below.
+        rows = (~is_plain).nonzero()[:, 0]
+        few = LinearModel.dense(model.matrix[rows], model.r[rows], model.newton[rows])
+        bent = dogleg(few, length[rows], radius[rows], space)
+        return Step(*(all_rows.index_copy(0, rows, new) for all_rows, new in zip(plain, bent)))
 
     cauchy, cauchy_effect = _cauchy_point(model, space)
     # Where the Jacobian is singular, steepest descent is all there is.
@@ -73,8 +89,8 @@ def dogleg(model: LinearModel, length: Tensor, radius: Tensor, space: Space) -> 
 def _cauchy_point(model: LinearModel, space: Space) -> tuple[Tensor, Tensor]:
     descent = model.transposed(model.r)
     if model.matrix is not None:  # Otherwise the unknowns with flat equations would hardly move.
-        sizes = torch.linalg.vector_norm(model.matrix.detach(), dim=1)
-        sizes = sizes / sizes.amax(1, keepdim=True)
+        sizes = model.matrix.detach().abs().sum(1)
+        sizes = sizes / space.norm(sizes)[:, None]
         descent = descent / sizes.nan_to_num(1).clamp(min=1e-6)
     descent = space.unit(descent)
     image = model.apply(descent)

@@ -158,7 +158,7 @@ class ForwardSolve:
         distance = solver.distance_left(run.last.state)
         run.last = run.last._replace(state=None)  # It may be large.
         if solver.keep_best and evaluator.kind == "fixed_point":
-            _probes.prefer_smaller_residual(run)
+            _probes.prefer_smaller_residual(run, evaluator.space)
         z = run.z if zero is None else run.z + zero
 
         can_ask = waits or (not groups and can_read(z))
@@ -171,7 +171,7 @@ class ForwardSolve:
             is_kept = is_kept and bool(run.stepped) and evaluator.kept is not None
         if watches and run.stepped and (self.strict or self.cell.stored_numbers() > stored):
             with torch.no_grad():
-                start_again = evaluator.point_at(evaluator.first_iterate())
+                start_again = evaluator.point_at(evaluator.first_iterate(self.z0))
             evidence, is_kept = evidence._replace(start_again=start_again), False
         if evidence.tests_ties or (evaluator.prepare is not None and not is_kept):
             evaluator.expect(last=True)
@@ -202,7 +202,7 @@ class ForwardSolve:
         """Probe the rows that are in doubt. Also return the result, and whether the evaluation
         that is kept was made there. Deciding all this takes one wait."""
         run, solver, equation, precision = evidence[:4]
-        kept, suspects = evaluator.kept, _probes.suspects(run, solver, evaluator)
+        kept, suspects = evaluator.kept, _probes.suspects(run, solver, evaluator, self.z0)
         moved = None if kept is None or evaluator.kept_at is z else kept.z != z
         tied = None if self.independent else may_be_tied(run, equation, precision, unrolled)
         has_moved, tests_ties, is_suspect = any_of(

@@ -5,7 +5,7 @@ A healthy solve has no such rows, and makes none of these.
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -15,6 +15,7 @@ from deq._cell.evaluator import Evaluator
 from deq._core.host import any_of, bounds, surely, surely_not
 from deq._core.precision import EPS
 from deq._core.rows import divide, select
+from deq._core.space import Space
 from deq.solution import Status
 from deq.solvers._linear import LinearProblem
 from deq.solvers._loop import Run, iterate
@@ -40,13 +41,13 @@ class Findings(NamedTuple):
     """From a `probed` root or minimum to the solution, relative to its size."""
 
 
-def suspects(run: Run, solver: Solver, evaluator: Evaluator) -> Tensor | None:
+def suspects(run: Run, solver: Solver, evaluator: Evaluator, z0: Any) -> Tensor | None:
     """The rows to `probe`."""
     equation, tol = evaluator.equation, solver.tolerance(evaluator.layout.dtype)
     if not tol:
         return None
     if isinstance(equation, RelativeToStart):
-        return _unsure(run, solver, evaluator, tol) if run.stepped else None
+        return _unsure(run, solver, evaluator, z0, tol) if run.stepped else None
     assert isinstance(equation, FixedPoint)
     (least, most), last = bounds(run.scales[0]), bounds(run.scales[-1])
     unit, is_cold = equation.layout.sizes, bounds(run.residuals[0]) == (1, 1)
@@ -131,14 +132,15 @@ def _distance_downhill(run: Run, evaluator: Evaluator, rows: Tensor) -> Tensor:
     return space.norm(step) * (rows & (space.dot(step, point.r) > 0.2 * objective.abs()))
 
 
-def prefer_smaller_residual(run: Run) -> None:
+def prefer_smaller_residual(run: Run, space: Space) -> None:
     """The relative residual says nothing for a state that shrinks, as towards a solution at zero.
     So where the last iterate's absolute residual is clearly smaller, it becomes the result."""
     last = run.last
     if last.best.z is last.point.z or surely(run.converged):
         return
     is_tie = last.residual < 1.05 * last.best.residual
-    left = run.best_lengths()[0]
+    # A bound on the best one's absolute residual. To look it up would slow a compiled solve.
+    left = space.norm(last.best.z.detach()) * last.best.residual / (1 + last.best.residual)
     rows = ~run.converged & (last.point.norm < torch.where(is_tie, 0.95 * left, 0.25 * left))
     rows = rows & run.stepped[-1] if run.stepped else rows
     if not surely_not(rows):
@@ -173,7 +175,7 @@ def _shrunk(run: Run) -> Tensor:
     return shrunk & ~run.stopped[Status.HALTED] if Status.HALTED in run.stopped else shrunk
 
 
-def _unsure(run: Run, solver: Solver, evaluator: Evaluator, tol: float) -> Tensor:
+def _unsure(run: Run, solver: Solver, evaluator: Evaluator, z0: Any, tol: float) -> Tensor:
     """The rows of a root or a minimum that may be solved, or not, whatever the loop has found."""
     equation, best, converged = evaluator.equation, run.last.best, run.converged
     assert isinstance(equation, RelativeToStart)
@@ -188,7 +190,7 @@ def _unsure(run: Run, solver: Solver, evaluator: Evaluator, tol: float) -> Tenso
     if surely(converged):
         return unconfirmed
     # From a start at the solution, a tolerance that is relative to the start can't be met.
-    moved = evaluator.space.norm(z - evaluator.first_iterate())
+    moved = evaluator.space.norm(z - evaluator.first_iterate(z0))
     unsure = best.residual * moved <= 100 * tol * size * equation.scale
     unsure = (unsure & (moved <= 0.1 * size)) | (best.residual <= tol * equation.scale)
     if Status.STALLED in run.stopped:

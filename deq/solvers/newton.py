@@ -176,7 +176,7 @@ class Newton(Solver):
         be singular by nature, and is accepted all the same if its residual is tiny."""
         space = problem.space
         tol, size, matrix = self.tolerance(point.z.dtype), space.norm(point.z), model.matrix
-        seems_near = (step.distance <= 1000 * tol * size) & (point.norm > 10 * tol)
+        seems_near = (step.distance <= 1000 * tol * size) & (point.norm > max(10 * tol, 1e-6))
         seems_near = seems_near | (problem.kind == "fixed_point")
         if matrix is None or surely_not(seems_near):
             return step
@@ -201,7 +201,7 @@ class Newton(Solver):
             newton = self._solve_by_products(problem, apply, products.transposed, r)
             return LinearModel(apply, products.transposed, r, newton)
         matrix = _dense(products, r, padded=isinstance(problem.layout.sizes, Tensor))
-        return LinearModel(_times(matrix), _times(matrix.mT), r, _dense_step(matrix, r), matrix)
+        return LinearModel.dense(matrix, r, _dense_step(matrix, r))
 
     def _check_independence(self, problem: Evaluator, products: Products, z: Tensor) -> None:
         """A Jacobian for each row is meaningless if the rows are tied."""
@@ -246,10 +246,6 @@ def _dense_step(matrix: Tensor, r: Tensor) -> Tensor:
     is_regular = _solve(matrix.detach(), r.detach()[:, :, None]).isfinite().all(1)[:, 0]
     matrix = select(is_regular, matrix, torch.eye(r.shape[1], dtype=r.dtype, device=r.device))
     return select(is_regular, solve_with(_solve, matrix, r[:, :, None])[:, :, 0], torch.inf)
-
-
-def _times(matrix: Tensor) -> Operator:
-    return lambda v: product(v[:, None], matrix.mT)[:, 0]
 
 
 def _solve(matrix: Tensor, b: Tensor) -> Tensor:
