@@ -34,8 +34,8 @@ _watchers = _Watchers()
 
 
 def announce(module: nn.Module, running: bool = False) -> None:
-    """Tell this thread's watchers of `module`. Outer solves come first, because they end last and
-    so must be the ones to restore it."""
+    """Tell this thread's watchers of `module`. If solves are nested, the outer one is told first:
+    it ends last, so it must be the one that restores the module."""
     for watcher in tuple(_watchers.stack):
         watcher(module, running)
 

@@ -117,7 +117,8 @@ class LoopProblem(Problem):
     compiled = False
     """Whether the whole loop is being compiled or exported, as one graph."""
     static = False
-    """Whether one compiled step serves all steps. The step count must then be a tensor."""
+    """Whether the loop is in Python and calls one compiled step again and again. The step count
+    must then be a tensor, and no shape may change, or the step would be compiled anew."""
     halts = False
     """Whether the user has a stopping rule, which `halted` applies."""
     wants_estimate = True

@@ -61,8 +61,10 @@ def solve_and_check(
     u = solve(v, lenient)
     if report.residual is None or not (v.numel() or groups):  # a subclass may make no solve
         return u
+    # A solve that stopped at the caller's guess has just measured its residual.
     warm = system.guess is not None and report.products <= 1 and not groups
     errors = v.new_zeros(len(v)) if warm else _errors(u, v, system)
+    # If rows are tied, the residual that the solver claims is smaller than the true one.
     claimed, measured = _worst(report.residual), torch.linalg.vector_norm(errors)
     claim_limit, limit = _limits(solver, system)
     failed = (claimed > claim_limit) | (measured > limit)

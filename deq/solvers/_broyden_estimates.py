@@ -19,13 +19,18 @@ from deq.solvers._damping import Length
 
 
 def _pivot(
-    square: Tensor, overlap: Tensor, learn: Tensor, finite: Tensor | None, never: Tensor, rest: bool
+    square: Tensor,
+    overlap: Tensor,
+    learn: Tensor,
+    finite: Tensor | None,
+    infinity: Tensor,
+    others_stopped: bool,
 ) -> tuple[Tensor, Tensor]:
     """The update's denominator, and the factor from `w` to the next direction, given `dᵀd` and
     `dᵀw`. Each safeguard works by changing `dᵀd`.
 
-    Samples outside `learn` get the denominator `never`, which is infinite. If they all `rest`,
-    their next direction doesn't matter.
+    A sample outside `learn` must keep its estimate, so its denominator is `infinity`. If all such
+    samples have stopped, `others_stopped` saves the kernel that would keep their direction too.
     """
     pivot = square - overlap
     gain, limit = square / pivot, torch.finfo(pivot.dtype).eps ** -0.5
@@ -38,8 +43,8 @@ def _pivot(
     if finite is not None:
         # A step that was taken back leaves w = d, and this makes the next direction d / 2.
         safe = torch.where(finite, safe, -square)
-    pivot = torch.where(learn, safe - overlap, never)
-    return pivot, safe / pivot if rest else torch.where(learn, safe / pivot, 1)
+    pivot = torch.where(learn, safe - overlap, infinity)
+    return pivot, safe / pivot if others_stopped else torch.where(learn, safe / pivot, 1)
 
 
 class CompactEstimate:
@@ -59,7 +64,7 @@ class CompactEstimate:
         self._core = r.new_zeros((r.shape[0], self._stack.shape[1], self._stack.shape[1]))
         # Any slice `[-k:]` of this is a unit vector with its 1 at the end.
         self._unit = pad(r.new_ones(1), (memory, 0))
-        self._never = r.new_full((), torch.inf)
+        self._infinity = r.new_full((), torch.inf)
         self._writable: Tensor | None = None
         self.direction = r
         self.gain: Tensor | None = None
@@ -82,11 +87,11 @@ class CompactEstimate:
         learn: Tensor,
         finite: Tensor | None = None,
         length: Length = None,
-        rest: bool = False,
+        others_stopped: bool = False,
     ) -> None:
         """Take in the new residual `r`, and update `H` for the samples in `learn`. Those outside
         `finite` have taken their step back. `length` is `λ`, if a line search has set it.
-        `rest` says that all the samples outside `learn` have stopped."""
+        `others_stopped` says that all the samples outside `learn` have stopped."""
         k = int(slot)
         self._rows.put(k + 1, r, self._writable)
         if k + 1 == self._stack.shape[1]:  # The buffer has grown.
@@ -102,7 +107,7 @@ class CompactEstimate:
         right = product(newest, core, self._unit[-k - 1 :])  # Hᵀ (newest row) = Wᵀ right
         overlap, square = product(right, products.mT).view(-1), newest[:, 0, k]
         square = square if self.gain is None else square * self.gain
-        pivot, gain = _pivot(square, overlap, learn, finite, self._never, rest)
+        pivot, gain = _pivot(square, overlap, learn, finite, self._infinity, others_stopped)
         term.addcdiv_(right, pivot.view(-1, 1, 1))
         if length is not None:
             # The next direction then has a part along the last one, which goes into the new row.
@@ -134,7 +139,7 @@ class PairedEstimate:
     def __init__(self, r: Tensor, space: Space, memory: int, static: bool) -> None:
         self._left = VectorBuffer(r, space, memory, zeroed=static)
         self._right = VectorBuffer(r, space, memory, zeroed=static)
-        self._never = r.new_full((), torch.inf)
+        self._infinity = r.new_full((), torch.inf)
         self.direction = r.clone() if static else r
 
     def restart(self, r: Tensor, mask: Tensor) -> None:
@@ -148,11 +153,13 @@ class PairedEstimate:
         learn: Tensor,
         finite: Tensor | None = None,
         length: Length = None,
-        rest: bool = False,
+        others_stopped: bool = False,
     ) -> None:
         d, w = self.direction, self.apply(r)
         overlap = self._left.space.dot(d, w)
-        pivot, gain = _pivot(self._left.space.dot(d, d), overlap, learn, finite, self._never, rest)
+        pivot, gain = _pivot(
+            self._left.space.dot(d, d), overlap, learn, finite, self._infinity, others_stopped
+        )
         left, self.direction = w, w * gain[:, None]
         if length is not None:
             shortfall = (length - 1)[:, None] * d

@@ -148,7 +148,7 @@ class ForwardSolve:
         watches = waits or not self.cell.execution.differentiable
         watches = watches and not (groups or self.cell.first)
         stored = self.cell.stored_numbers() if watches else 0
-        # An unrolled solve that takes no step still has a gradient: zero.
+        # An unrolled solve that takes no step must still have a graph, with a gradient of zero.
         zero = 0 * start[0].r if unrolled else None
         step = self._compiled_step(evaluator) if evaluator.static else advance
         run = iterate(
@@ -161,6 +161,7 @@ class ForwardSolve:
             _probes.prefer_smaller_residual(run, evaluator.space)
         z = run.z if zero is None else run.z + zero
 
+        # The host may look at the result if it waits anyway, or if looking is free.
         can_ask = waits or (not groups and can_read(z))
         evidence = Evidence(run, solver, evaluator.equation, evaluator.precision, distance=distance)
         if can_ask:

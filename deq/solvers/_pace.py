@@ -16,7 +16,8 @@ from deq.solvers.base import Solver
 
 
 class Pace:
-    """Follows the worst residual of the running samples, as a multiple of the tolerance."""
+    """Follows the worst residual of the running samples, as a multiple of the tolerance, to guess
+    when the next step will be the last and when the steps have stopped making progress."""
 
     def __init__(self, solver: Solver, problem: Problem, dtype: torch.dtype) -> None:
         tol = solver.tolerance(dtype)

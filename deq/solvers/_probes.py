@@ -1,6 +1,6 @@
 """Evaluations after the loop, for the rows whose residual alone doesn't tell how they ended.
 
-A healthy solve has no such rows, and makes none of these.
+A healthy solve seldom has such a row.
 """
 
 from __future__ import annotations
@@ -42,13 +42,14 @@ class Findings(NamedTuple):
 
 
 def suspects(run: Run, solver: Solver, evaluator: Evaluator, z0: Any) -> Tensor | None:
-    """The rows to `probe`."""
+    """The rows to `probe`, or `None` if it is plain that there are none."""
     equation, tol = evaluator.equation, solver.tolerance(evaluator.layout.dtype)
     if not tol:
         return None
     if isinstance(equation, RelativeToStart):
         return _unsure(run, solver, evaluator, z0, tol) if run.stepped else None
     assert isinstance(equation, FixedPoint)
+    # On a CPU, a look at the sizes usually saves computing the masks below.
     (least, most), last = bounds(run.scales[0]), bounds(run.scales[-1])
     unit, is_cold = equation.layout.sizes, bounds(run.residuals[0]) == (1, 1)
     least = min(
@@ -171,6 +172,7 @@ def _large(run: Run, equation: FixedPoint, tol: float) -> Tensor:
 
 
 def _shrunk(run: Run) -> Tensor:
+    """The unsolved rows whose state has all but vanished."""
     shrunk = ~run.converged & (run.best_lengths()[1] < 1e-3 * run.scales[0])
     return shrunk & ~run.stopped[Status.HALTED] if Status.HALTED in run.stopped else shrunk
 

@@ -124,6 +124,7 @@ def judge(evidence: Evidence) -> Verdict:
 def _judge_fixed_point(
     marks: _Marks, evidence: Evidence, equation: FixedPoint
 ) -> tuple[Tensor, Equation] | None:
+    """Mark the rows at the rounding floor, at zero and run off. Return `Verdict.retry`."""
     run, solver, findings = evidence.run, evidence.solver, evidence.findings
     last, floored, halted = run.last, *map(run.stopped.get, (Status.ROUNDING, Status.HALTED))
     tol = solver.tolerance(last.residual.dtype)
@@ -148,9 +149,10 @@ def _judge_fixed_point(
     scale = equation.scale if equation.is_measured else findings.scale
     if scale is not None:
         (left, size), allowed = run.best_lengths(), tol * reach(tol) * scale
-        vague = left + EPS[size.dtype] * size > (0.1 * scale).maximum(3 * allowed)
-        vague = vague & (size > RUNAWAY * scale)
-        ran_off = vague if ran_off is None else ran_off | vague
+        # A huge state can't even represent a residual that is small beside the problem.
+        unresolved = left + EPS[size.dtype] * size > (0.1 * scale).maximum(3 * allowed)
+        unresolved = unresolved & (size > RUNAWAY * scale)
+        ran_off = unresolved if ran_off is None else ran_off | unresolved
         if not equation.is_measured:
             is_small = (left <= tol * size) & (left <= allowed)
             misjudged = torch.where(run.converged, left > 3 * allowed + solver.atol, is_small)
@@ -165,6 +167,7 @@ def _judge_fixed_point(
 
 
 def _judge_by_slope(marks: _Marks, evidence: Evidence, equation: RelativeToStart) -> None:
+    """Mark the rows of a root or a minimum by how far the probes put them from a solution."""
     run, solver, findings = evidence.run, evidence.solver, evidence.findings
     if findings.probed is None and surely(marks.converged):
         return

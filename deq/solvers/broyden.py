@@ -101,7 +101,7 @@ class Broyden(Solver):
             new = trial if accepted is None else trial.where(accepted, point)
             if not is_spent:
                 learn, r = can_teach(self, problem, point, active), problem.precondition(new.r)
-                estimate.update(slot, r, learn, accepted, rest=learn is active)
+                estimate.update(slot, r, learn, accepted, others_stopped=learn is active)
             return new, BroydenState(estimate, None, steps + 1)
         assert length is not None
         # The direction needn't descend, so the shortest step is taken even if it is worse.
