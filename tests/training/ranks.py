@@ -22,7 +22,7 @@ def main():
             .layer(Contraction())
         )
         steps = [layer.solve(part).steps.max() for part in x]
-        assert steps[0] != steps[1]
+        assert steps[0] != steps[1] or solver.startswith("newton")  # It needs few for either.
         expected = torch.autograd.grad(square_loss(layer(x.flatten(0, 1))) / 2, layer.cell.weight)[
             0
         ]
