@@ -112,12 +112,11 @@ def test_a_root_that_is_as_close_as_float32_allows_has_converged(solver):
 
 
 def test_the_default_leaves_a_singular_start_and_still_serves_shine():
-    assert deq.root_find(
-        lambda z: z * z - 2, torch.zeros(1), strict=True
-    ).value.square() == pytest.approx(2, 1e-4)
+    root = deq.root_find(lambda z: z * z - 2, torch.zeros(1), strict=True).value
+    assert root.item() ** 2 == pytest.approx(2, 1e-4)
     p = torch.full((1,), 2.0, requires_grad=True)
     root = deq.root_find(lambda z: z * z - p, torch.ones(1), backward=deq.SHINE()).value
-    assert torch.autograd.grad(root, p)[0] == pytest.approx(8**-0.5, 1e-2)
+    assert torch.autograd.grad(root, p)[0].item() == pytest.approx(8**-0.5, 1e-2)
 
 
 @pytest.mark.slow
