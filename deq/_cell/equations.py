@@ -112,7 +112,7 @@ class FixedPoint(Equation):
             return self, point
         # A bounded cell may grow from a tiny input until its entries are about one.
         scale = self.scale if self.is_measured else point.scale.clamp_min(layout.sizes**0.5)
-        tiny = torch.full((), torch.finfo(z.dtype).tiny, dtype=z.dtype, device=z.device)
+        tiny = torch.full_like(scale, torch.finfo(z.dtype).tiny)
         limits = tiny, torch.add(tiny, scale, alpha=reach(tol))
         parts, checks = None, self.checks_parts
         if len(layout.space.widths) > 1 and _PART_SLACK * tol < 1:

@@ -82,7 +82,7 @@ class Evaluator(LoopProblem):
         point = self._keep(z, begin) if keeps and may_be_last else begin(z)
         if cell.has_statistics and cell.calls > calls + 1:
             self.kept = None  # A probe has since overwritten its statistics.
-        self.settle(Precision(*self.layout.precision[:3], cell.lowered))
+        self.settle(self.layout.precision._replace(lowered=cell.lowered))
         return point
 
     def settle(self, precision: Precision) -> None:

@@ -108,11 +108,9 @@ class _FoldedEvaluator(Evaluator):
 
 def _converted(equation: Equation, layout: Layout, convert: Callable[[Tensor], Tensor]) -> Equation:
     """The equation for another layout, with `convert` applied to its figures for each row."""
-
-    def each(value: Tensor) -> Tensor:
-        return convert(value) if value.ndim else _compat.unwrap_all(value)
-
-    return dataclasses.replace(equation, **map_tensors(each, vars(equation) | {"layout": layout}))
+    return dataclasses.replace(
+        equation, **map_tensors(convert, vars(equation) | {"layout": layout})
+    )
 
 
 def solve(method: Backward, forward: ForwardSolve) -> Result:
