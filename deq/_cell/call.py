@@ -23,8 +23,6 @@ from deq._core.precision import EPS, TF32_EPS
 from deq._core.products import rounds_to_tf32
 from deq._core.trees import detached, tensors
 
-_NOTHING = nullcontext()
-
 
 class Cell:
     """`f(z, *args, **keywords)`, under the caller's autocast. `first` holds further keywords for
@@ -204,7 +202,7 @@ class EagerCell(Cell):
         # must still get its gradient.
         with (
             torch.set_grad_enabled(self.execution.grad or grad),
-            (grad and self.copies) or _NOTHING,
+            (grad and self.copies) or nullcontext(),
         ):
             result = self._apply_and_discover(z, keywords, not self.modules.compiled)
         if self.calls == 1:  # After a later write, the error comes at the end of the solve.

@@ -47,6 +47,11 @@ def add_product_(target: Tensor, a: Tensor, b: Tensor) -> Tensor:
         return target.baddbmm_(a, b)
 
 
+def solve_unchecked(matrix: Tensor, b: Tensor) -> Tensor:
+    """`matrix⁻¹ b`. `torch.linalg.solve` would wait for the device, to check for errors."""
+    return torch.linalg.solve_ex(matrix, b).result
+
+
 def solve_with(method: Callable[[Tensor, Tensor], Tensor], matrix: Tensor, b: Tensor) -> Tensor:
     """`method(matrix, b)`, where that is one of torch's linear solves and `b` is one column."""
     if b.is_cpu or not is_differentiated():

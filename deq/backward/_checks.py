@@ -102,14 +102,18 @@ def solve_and_check(
     return u
 
 
+def _growth(u: Tensor, v: Tensor, system: AdjointSystem) -> Tensor:
+    """`‖u‖ / ‖v‖` for each sample, at any size of `v`."""
+    scale = system.space.magnitude(v)
+    return system.space.norm(u / scale) / system.space.norm(v / scale)
+
+
 def _is_singular(u: Tensor, v: Tensor, system: AdjointSystem) -> Tensor:
     """Where `A⁻¹` is so large that the fixed point's own error could move it by its whole size."""
-    problem, space = system.problem, system.space
-    point = problem.final
+    problem, point = system.problem, system.problem.final
     if problem.kind != "fixed_point" or point is None or point.norm.shape != v.shape[:1]:
         return v.new_zeros(len(v), dtype=torch.bool)
-    scale = space.magnitude(v)
-    growth = space.norm(u / scale) / space.norm(v / scale)
+    growth = _growth(u, v, system)
     return (growth > 1e4) & (growth * (problem.reported(point) + _eps(v)) > 0.3)
 
 
@@ -182,8 +186,7 @@ def check_inner_solution(u: Tensor, v: Tensor, system: AdjointSystem) -> None:
     if point is None or point.norm.shape != v.shape[:1]:
         return
     tol = max(solver.tolerance(v.dtype), 1e-3)
-    scale = system.space.magnitude(v)
-    distance = point.norm * system.space.norm(u / scale) / system.space.norm(v / scale)
+    distance = point.norm * _growth(u, v, system)
     far = (point.norm > solver.atol + tol * point.scale) & (
         distance > 0.1 * system.space.norm(point.z)
     )

@@ -59,8 +59,7 @@ def suspects(run: Run, solver: Solver, evaluator: Evaluator, z0: Any) -> Tensor 
     is_plain = last[1] <= RUNAWAY * least and len(run.stepped) < FAIR_BUDGET
     if is_plain and (last[0] > 1e-3 * most or surely(run.converged)):
         return None
-    large = _large(run, equation, tol)
-    return _shrunk(run) if equation.is_measured else large | _shrunk(run)
+    return _shrunk(run) if equation.is_measured else _large(run, equation, tol) | _shrunk(run)
 
 
 @torch.no_grad()

@@ -11,7 +11,7 @@ from torch import Tensor
 from deq._core.checks import check_int
 from deq._core.host import surely
 from deq._core.problem import Point, Problem, for_loop
-from deq._core.products import product, solve_with
+from deq._core.products import product, solve_unchecked, solve_with
 from deq.solvers._buffer import USUAL_STEPS, Count, VectorBuffer, first_count, is_estimate_spent
 from deq.solvers._damping import (
     Length,
@@ -53,12 +53,8 @@ class AndersonState(NamedTuple):
         if torch.compiler.is_compiling():
             return left.combine(_eliminate(gram, right.dots(v)), v)
         row, rows = v.unsqueeze(1), changes if right is self.changes else right.matrices()
-        weights = solve_with(_solve, gram.mT, total(product(row, rows.mT)).mT)
+        weights = solve_with(solve_unchecked, gram.mT, total(product(row, rows.mT)).mT)
         return product(weights.mT, left.matrices(), row).squeeze(1)
-
-
-def _solve(matrix: Tensor, b: Tensor) -> Tensor:
-    return torch.linalg.solve_ex(matrix, b).result  # `solve` would wait, to check for errors
 
 
 def _eliminate(matrix: Tensor, b: Tensor) -> Tensor:

@@ -15,7 +15,7 @@ from deq._cell.jacobian import Products, tied_rows
 from deq._core.checks import check_int
 from deq._core.host import any_of, can_peek, surely, surely_not
 from deq._core.problem import Point, Problem
-from deq._core.products import is_differentiated, product, solve_with
+from deq._core.products import is_differentiated, product, solve_unchecked, solve_with
 from deq._core.rows import Operator, select
 from deq._core.space import SplitSpace
 from deq.solvers._dogleg import LinearModel, Step, dogleg
@@ -112,7 +112,7 @@ class Newton(Solver):
         move = select(active, step.move, 0.0)
         if self._is_dense(problem, point):
             step = self._allow_for_rounding(step, model, point, problem)
-        state.model = model if self._is_dense(problem, point) else None  # Others hold a graph.
+            state.model = model  # Any other holds a graph, and is not kept.
         del model
         trial, products = problem.products_at(point.z + move)
         with torch.no_grad():
@@ -182,7 +182,7 @@ class Newton(Solver):
             return step
         noise = product(matrix.abs(), point.z.abs()[:, :, None]) * torch.finfo(size.dtype).eps
         signs = 1 - 2 * (torch.arange(noise.shape[1], device=noise.device) % 2)
-        blur = space.norm(_solve(matrix, noise * signs[:, None])[:, :, 0])
+        blur = space.norm(solve_unchecked(matrix, noise * signs[:, None])[:, :, 0])
         is_blurred = seems_near & (blur > 0.1 * size)
         return step._replace(distance=step.distance.masked_fill(is_blurred, torch.inf))
 
@@ -241,15 +241,13 @@ def _dense(products: Products, like: Tensor, padded: bool) -> Tensor:
 def _dense_step(matrix: Tensor, r: Tensor) -> Tensor:
     """`A⁻¹r`, which isn't finite where `A` is singular."""
     if not is_differentiated():
-        return _solve(matrix, r[:, :, None])[:, :, 0]
+        return solve_unchecked(matrix, r[:, :, None])[:, :, 0]
     # The gradient of a singular solve is NaN, even where its result isn't used.
-    is_regular = _solve(matrix.detach(), r.detach()[:, :, None]).isfinite().all(1)[:, 0]
+    is_regular = solve_unchecked(matrix.detach(), r.detach()[:, :, None]).isfinite().all(1)[:, 0]
     matrix = select(is_regular, matrix, torch.eye(r.shape[1], dtype=r.dtype, device=r.device))
-    return select(is_regular, solve_with(_solve, matrix, r[:, :, None])[:, :, 0], torch.inf)
-
-
-def _solve(matrix: Tensor, b: Tensor) -> Tensor:
-    return torch.linalg.solve_ex(matrix, b).result  # `solve` would wait, to check for errors
+    return select(
+        is_regular, solve_with(solve_unchecked, matrix, r[:, :, None])[:, :, 0], torch.inf
+    )
 
 
 def _forward_product(problem: Evaluator, products: Products, point: Point) -> Operator:

@@ -142,6 +142,16 @@ def test_with_a_tolerance_each_step_waits_once(pairing, simulated):
     )  # It also looks at the result, and for failures.
 
 
+def test_a_batch_of_graphs_waits_three_times_without_a_tolerance(simulated):
+    x, index = inputs(5).cuda(), torch.tensor([0, 1, 1, 1, 1]).cuda()
+    layer = deq.DEQ(
+        Contraction().cuda(), deq.Broyden(max_steps=5, tol=0), sample_index=lambda _: index
+    )
+    with simulated.counting() as counts:
+        layer(x)
+    assert simulated.waits(counts) == 3
+
+
 @pytest.mark.parametrize("lowered", [False, True])
 def test_reversible_warns_of_drift_if_and_only_if_the_gradient_suffers(lowered):
     linear, x, told = nn.Linear(16, 16).cuda(), torch.randn(8, 16).cuda(), []
