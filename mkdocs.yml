@@ -25,6 +25,7 @@ nav:
       - segmentation.md
       - own-models.md
       - gpus.md
+      - cuda-graphs.md
       - clusters.md
       - trained-models.md
   - Help:

@@ -19,31 +19,38 @@ import pytorch_lightning as pl
 from deq.check.made_up import with_made_up_data
 from deq.check.steps import start_with_low_loss_scale
 from deq.cli.arguments import parse_arguments
+from deq.training.callbacks.nonfinite import catch_up
 from deq.training.fit import prepare
 
 sys.path.insert(0, str(Path(__file__).parents[1]))
 from tests.simulated import device
 
 FIRST, STEPS = 2, 4
+FIRST_WITH_GRAPHS = 12
+"""By then each graph has been captured and checked."""
 
 
 class Count(pl.Callback):
-    def __init__(self) -> None:
-        self._counting = ExitStack()
+    def __init__(self, first: int) -> None:
+        self._first, self._counting = first, ExitStack()
 
     def on_train_batch_start(self, trainer: pl.Trainer, *_: Any) -> None:
-        if trainer.global_step == FIRST:
+        if trainer.global_step == self._first:
+            catch_up(trainer)
             self._skipped = trainer.callback_metrics["skipped"]
             self.counts = self._counting.enter_context(device.counting())
-        if trainer.global_step == FIRST + STEPS:
+        if trainer.global_step == self._first + STEPS:
             self._counting.close()
+            catch_up(trainer)
             if trainer.callback_metrics["skipped"] != self._skipped:
                 raise SystemExit("a step overflowed and was skipped, so the counts would be low")
 
 
 def count(recipe: str, flags: list[str]) -> Counter[tuple[str, str]]:
     """The device's work in `STEPS` steps after the warm-up."""
-    steps = FIRST + STEPS + 1
+    has_graphs = parse_arguments(["-c", recipe, *flags])[0].deq.cuda_graph
+    first = FIRST_WITH_GRAPHS if has_graphs else FIRST
+    steps = first + STEPS + 1
     with tempfile.TemporaryDirectory() as folder, redirect_stdout(sys.stderr):
         words = f"-c {recipe} --data.image_size=32 --data.num_classes=2 --data.batch_size=2"
         words += f" --trainer.max_steps={steps} --deq.warmup_steps=0 --trainer.log_every_n_steps=99"
@@ -52,7 +59,7 @@ def count(recipe: str, flags: list[str]) -> Counter[tuple[str, str]]:
         config.deq.budget_schedule = ()
         job = prepare(with_made_up_data(config, Path(folder, "data"), 2 * steps))
         start_with_low_loss_scale(job.trainer)
-        job.trainer.callbacks.insert(0, counter := Count())
+        job.trainer.callbacks.insert(0, counter := Count(first))
         job.run()
     return counter.counts
 

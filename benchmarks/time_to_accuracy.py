@@ -14,14 +14,19 @@ from __future__ import annotations
 import argparse
 import csv
 import json
+import os
 import statistics
-import subprocess
 import sys
 import tempfile
+from collections.abc import Callable
+from contextlib import ExitStack, redirect_stdout
+from functools import cache
+from itertools import pairwise
 from pathlib import Path
+from subprocess import DEVNULL, PIPE, Popen
 from typing import Any, NamedTuple
 
-from common import machine, table
+from common import interleave, machine, ratio, table
 
 PROBE_STEPS = 20
 
@@ -31,6 +36,8 @@ class Contender(NamedTuple):
     flags: str
     torchdeq_solver: str | None = None
     same_steps_as: str | None = None
+    is_old: bool = False
+    """Whether it is timed in the checkout that `--old` names."""
 
 
 QUICK = "-c cifar10_quick"
@@ -56,7 +63,9 @@ CONTENDERS = {
         "strong, cell applied once", f"-c cifar10_strong {UNROLLED}=1 --trainer.max_epochs=26"
     ),
     "cpu": Contender("cifar10_cpu", "-c cifar10_cpu"),
-    "fast": Contender("cifar10_fast", "-c cifar10_fast"),
+    "quick-v1": Contender("cifar10_quick_v1", "-c cifar10_quick_v1"),
+    "old-quick": Contender("cifar10_quick, --old", QUICK, is_old=True),
+    "old-strong": Contender("cifar10_strong, --old", "-c cifar10_strong", is_old=True),
     "torchdeq": Contender("torchdeq, Broyden and Adam", f"{THEIRS} {ADAM}", "broyden"),
     "torchdeq-muon": Contender(
         "torchdeq, plain iteration and Muon", f"{THEIRS} --trainer.max_epochs=2", "fixed_point_iter"
@@ -64,8 +73,9 @@ CONTENDERS = {
 }
 
 
+@cache
 def hand_training_to_torchdeq(solver: str) -> None:
-    """Its CIFAR method, at `cifar10_fast`'s budget. Validation still solves to the fixed point."""
+    """Its CIFAR method, with up to 8 solver steps. Validation still solves to the fixed point."""
     import torchdeq
     import with_torchdeq
 
@@ -107,7 +117,7 @@ def read_log(folder: Path) -> list[dict[str, str]]:
 
 def sample_of(data: Path, folder: Path) -> Path:
     """Links to a few of the images, so that a timed run starts quickly."""
-    for split, count in (("train", 400), ("val", 2)):
+    for split, count in (("train", 260), ("val", 2)):
         for source in sorted((data / split).iterdir()):
             (folder / split / source.name).mkdir(parents=True)
             for image in sorted(source.iterdir())[:count]:
@@ -115,38 +125,46 @@ def sample_of(data: Path, folder: Path) -> Path:
     return folder
 
 
-def seconds_a_step(name: str, data: Path, old: Path | None) -> float:
+def seconds_a_step(name: str, data: Path) -> float:
     """The mean step of a run that is shrunk to a few steps, with its phases in proportion."""
-    flags = [f"--trainer.max_steps={PROBE_STEPS}", "--trainer.log_every_n_steps=1"]
-    with tempfile.TemporaryDirectory() as scratch:
-        folder = Path(scratch, f"{name}-0")
-        if old is not None and name == "fast":
-            words = [old / "train.py", *CONTENDERS[name].flags.split(), *run_flags(data, folder)]
-        else:
-            words = [__file__, "train", data, name, "--runs", scratch]
-        subprocess.run([sys.executable, *words, *flags], check=True, capture_output=True)
+    flags = [f"--trainer.max_steps={PROBE_STEPS}"]
+    with tempfile.TemporaryDirectory() as scratch, redirect_stdout(sys.stderr):
+        train(name, data, folder := Path(scratch, name), flags)
         rows = [row for row in read_log(folder) if row["time/forward"]]
-    # A median for each kind of step, since the first of a kind also pays for setting up kernels.
-    kinds: dict[Any, list[float]] = {}
-    for row in rows:
-        seconds = sum(float(value) for key, value in row.items() if key.startswith("time/"))
-        depth = row["train/steps"] and round(float(row["train/steps"]))
-        kinds.setdefault(depth, []).append(seconds)
-    return sum(len(kind) * statistics.median(kind) for kind in kinds.values()) / len(rows)
+    counts = [b - a for a, b in pairwise([0, *(int(row["step"]) for row in rows)])]
+    means = [sum(float(row[key]) for key in row if key.startswith("time/")) for row in rows]
+    return statistics.fmean(means, counts)
+
+
+def take_turns(name: str, data: Path) -> None:
+    """Time one contender, in a process of its own, for each line of input."""
+    for _ in sys.stdin:
+        print(seconds_a_step(name, data), flush=True)
 
 
 def time_steps(args: argparse.Namespace) -> None:
-    names = args.contenders or [name for name, c in CONTENDERS.items() if not c.same_steps_as]
-    times: dict[str, list[float]] = {name: [] for name in names}
-    with tempfile.TemporaryDirectory() as scratch:
+    distinct = [
+        n for n, c in CONTENDERS.items() if not c.same_steps_as and (args.old or not c.is_old)
+    ]
+    names = args.contenders or distinct
+    with tempfile.TemporaryDirectory() as scratch, ExitStack() as stack:
         data = sample_of(args.data, Path(scratch))
-        for _ in range(args.rounds):
-            for name in names:
-                times[name].append(seconds_a_step(name, data, args.old))
+
+        def start(name: str) -> Callable[[], float]:
+            source = {"PYTHONPATH": str(args.old)} if CONTENDERS[name].is_old else {}
+            pipes = {"stdin": PIPE, "stdout": PIPE, "stderr": DEVNULL, "text": True}
+            words = [sys.executable, __file__, "turns", data, name]
+            process = stack.enter_context(Popen(words, env=os.environ | source, **pipes))
+            return lambda: print(file=process.stdin, flush=True) or float(process.stdout.readline())
+
+        times = interleave({name: start(name) for name in names}, args.rounds)
     args.runs.mkdir(parents=True, exist_ok=True)
     (args.runs / "seconds.json").write_text(json.dumps({"machine": machine(), "times": times}))
-    rows = [[name, ", ".join(f"{1e3 * step:.0f}" for step in times[name])] for name in names]
-    print(table(["contender", "ms a step, by round"], rows))
+    rows = [
+        [name, ", ".join(f"{1e3 * step:.0f}" for step in steps), ratio(steps, times[names[0]])]
+        for name, steps in times.items()
+    ]
+    print(table(["contender", "ms a step, by round", f"over {names[0]}'s"], rows))
 
 
 def plot(results: dict[str, tuple[float, list[float]]], path: Path) -> None:
@@ -201,13 +219,13 @@ def main() -> None:
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )
-    parser.add_argument("command", choices=["train", "time", "report"])
+    parser.add_argument("command", choices=["train", "time", "report", "turns"])
     parser.add_argument("data", type=Path, help="CIFAR-10, in train/ and val/ class folders")
     parser.add_argument("contenders", nargs="*", help=", ".join(CONTENDERS))
     parser.add_argument("--runs", type=Path, default=Path("runs/time_to_accuracy"))
     parser.add_argument("--seed", type=int, default=0)
-    parser.add_argument("--rounds", type=int, default=3)
-    parser.add_argument("--old", type=Path, help="time `fast` in this checkout of another commit")
+    parser.add_argument("--rounds", type=int, default=7)
+    parser.add_argument("--old", type=Path, help="a checkout of another commit, to time beside")
     parser.add_argument("--plot", type=Path, default=Path("time_to_accuracy.png"))
     args, flags = parser.parse_known_args()
     if unknown := set(args.contenders) - set(CONTENDERS):
@@ -217,7 +235,9 @@ def main() -> None:
     elif args.command == "time":
         time_steps(args)
     elif len(args.contenders) != 1:
-        parser.error("train takes one contender")
+        parser.error(f"{args.command} takes one contender")
+    elif args.command == "turns":
+        take_turns(args.contenders[0], args.data)
     else:
         (name,) = args.contenders
         train(name, args.data, args.runs / f"{name}-{args.seed}", [f"--seed={args.seed}", *flags])

@@ -110,6 +110,7 @@ class DEQ(nn.Module):
     iterates: Any = overridable("iterates")
     outer_loss: Any = overridable("outer_loss")
     train_steps: Any = overridable("train_steps")
+    _solve_by: Any = overridable("_solve_by")  # in place of `solve`, as under deq.compile
     _iterates: Sequence[int] = ()
     _sample_rules = _SampleRules()
 
@@ -241,7 +242,7 @@ class DEQ(nn.Module):
             halt=self._sample_rules.of(self, "halt"),
             origin=describer(self, self.cell),
         )
-        solution = solve(request)
+        solution = (self._solve_by or solve)(request)
         for hook in list(self._solution_hooks.values()):
             for_losses(solution).inputs, for_losses(solution).mask = ((x, *args), kwargs), mask
             hook(self, solution)
@@ -364,6 +365,11 @@ class DEQ(nn.Module):
 
     def extra_repr(self) -> str:
         return f"solver={short_repr(self.solver)}, backward={short_repr(self.backward)}"
+
+
+def sample_rules(layer: DEQ) -> set[str]:
+    """Which of `sample_index`, `mask` and `halt` the layer was given."""
+    return {name for name, rule in vars(layer._sample_rules).items() if rule is not None}
 
 
 def _zeros_like(x: Any) -> Any:

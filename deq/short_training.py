@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from deq._core.checks import check_number, step_range
+from deq._core.execution import Execution
 from deq._core.state import Layout
 from deq.solution import Solution, for_losses
 
@@ -63,8 +65,28 @@ def _check(solution: Solution, name: str) -> None:
 
 
 def _relative_square(difference: Tensor, reference: Tensor, layout: Layout) -> Tensor:
-    error, scale = (layout.space.total(each.square().sum(1)) for each in (difference, reference))
+    error, scale = (layout.space.total(_squared_lengths(each)) for each in (difference, reference))
     return _mean(layout.per_sample(error / torch.where(scale > 0, scale, 1)))
+
+
+class _SquaredLengths(torch.autograd.Function):
+    """Its gradient takes one pass over the rows, where torch's own takes three."""
+
+    @staticmethod
+    def forward(ctx: Any, rows: Tensor) -> Tensor:
+        ctx.save_for_backward(rows)
+        return torch.linalg.vector_norm(rows, dim=1).square()
+
+    @staticmethod
+    def backward(ctx: Any, gradient: Tensor) -> Tensor:
+        return ctx.saved_tensors[0] * (2 * gradient)[:, None]
+
+
+def _squared_lengths(rows: Tensor) -> Tensor:
+    execution = Execution.now(rows.device)
+    if execution.compiled or execution.transformed:
+        return rows.square().sum(1)
+    return _SquaredLengths.apply(rows)
 
 
 def _mean(values: Tensor) -> Tensor:

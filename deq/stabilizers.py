@@ -95,10 +95,15 @@ class JacobianRegularizer:
         mask: Any = None,
     ) -> Tensor:
         """The term to add to the loss at training step `step`."""
-        due = math.floor((step + 1) * self.frequency) > math.floor(step * self.frequency)
-        if not due or not self.weight:
+        if not is_due(self, step):
             return torch.zeros((), device=Layout(z, batched=False).device)
         return self.weight * jacobian_penalty(f, z, args, probes=self.probes, mask=mask)
+
+
+def is_due(regularizer: JacobianRegularizer, step: int) -> bool:
+    """Whether this training step pays the penalty."""
+    share = regularizer.frequency
+    return bool(regularizer.weight) and math.floor((step + 1) * share) > math.floor(step * share)
 
 
 def correction_loss(

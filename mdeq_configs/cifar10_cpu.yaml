@@ -8,6 +8,7 @@ model:
   final_channels: 256
   groups: 4
   downsamples: 2
+  channels_last: null
 deq: {warmup_steps: 300, warmup_share: 0.2, warmup_depth: 3, backward_steps: 10}
 data:
   name: cifar10

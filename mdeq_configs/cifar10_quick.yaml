@@ -2,14 +2,16 @@
 solver: Anderson(max_steps=12, tol=5e-3)
 backward: Phantom(steps=2, damping=1.0)
 model:
-  channels: [32, 64]
+  channels: [64]
   expansion: 1
-  head_channels: [16, 32]
+  head_channels: []
+  head_width: 96
   final_channels: 256
   groups: 4
   downsamples: 2
   stem_channels: 24
   stem_pool: true
+  channels_last: null
 deq: {train_steps: [0, 1], residual_weight: 0.1}
 data:
   name: cifar10

@@ -8,6 +8,7 @@ model:
   final_channels: 200
   groups: 8
   dropout: 0.25
+  channels_last: null
 deq: {warmup_steps: 3000, warmup_share: 0.154, warmup_depth: 10, backward_steps: 24}
 data:
   name: cifar10

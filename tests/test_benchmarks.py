@@ -49,7 +49,15 @@ def test_the_readers_beside_torchvision():
 
 
 @pytest.mark.cuda
-def test_counting_a_step_on_the_simulated_gpu(simulated):
-    row = run("launches.py", "--recipes=digits").splitlines()[-1]
-    operators, waits = (float(cell.replace(",", "")) for cell in row.split("|")[2:4])
-    assert operators > 100 > waits > 0
+@pytest.mark.parametrize(
+    ("recipe", "flags", "operators", "waits"),
+    [
+        ("cifar10_quick", [], 750, 0),
+        ("cifar10_quick", ["--deq.cuda_graph=true"], 200, 0),
+        ("cifar10_large", [], 4000, 6),
+    ],
+)
+def test_a_step_on_the_simulated_gpu_stays_lean(simulated, recipe, flags, operators, waits):
+    row = run("launches.py", f"--recipes={recipe}", *flags).splitlines()[-1]
+    found = [float(cell.replace(",", "")) for cell in row.split("|")[2:4]]
+    assert 50 < found[0] <= operators and found[1] <= waits

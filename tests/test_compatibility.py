@@ -24,6 +24,12 @@ from deq.training.folder import make_folder
 from tests.runs import make_scenes, read_log
 
 DATA = Path(__file__).parent / "data"
+STOPPED_QUICK = (
+    "--model.channels=[4,4] --model.head_channels=[2,2] --model.final_channels=8 --model.groups=2 "
+    "--model.stem_channels=4 --data.root=images --data.image_size=16 --data.batch_size=8 "
+    "--trainer.max_steps=4 --trainer.precision=32-true --trainer.accelerator=cpu --run.name=a "
+    "--trainer.log_every_n_steps=1"
+)
 
 
 def signature(name, function):
@@ -141,6 +147,18 @@ def test_a_run_that_was_stopped_in_its_warm_up_goes_on_as_it_would_have(here, tr
     assert "at step 1 of 8" in train("--model.dropout=0", "--optim.ema_decay=0.9", *methods).err
     losses = [float(row["train/loss"]) for row in read_log(here / "runs/a") if row["lr"]]
     assert losses[:3] == pytest.approx([1.038828, 1.182838, 0.934072], rel=2e-3)  # by c19afe5
+
+
+@pytest.mark.parametrize("config", ["cifar10_quick", "mine.yaml"])
+def test_a_stopped_run_of_a_revised_recipe_goes_on_as_it_would_have(here, command, config):
+    (here / "mine.yaml").write_text("base: cifar10_quick")
+    (here / "runs/a").mkdir(parents=True)
+    (here / "runs/a/last.ckpt").write_bytes((DATA / "stopped_quick_c19afe5.ckpt").read_bytes())
+    words = ("-c", config, *STOPPED_QUICK.split())
+    assert "at step 1 of 4" in command(*words, "--run.max_minutes=1e-9").err
+    assert "at step 2 of 4" in command(*words).err
+    losses = [float(row["train/loss"]) for row in read_log(here / "runs/a") if row["lr"]]
+    assert losses == pytest.approx([1.007788, 1.265619, 1.098361], rel=5e-3)  # by c19afe5
 
 
 def test_format_1_is_migrated_with_nothing_lost():

@@ -13,7 +13,7 @@ from deq import _compat
 from deq._cell.call import Cell
 from deq._cell.errors import StateWritten
 from deq._cell.modes import own_graph
-from deq._core.problem import Point, positive
+from deq._core.problem import MappedPoint, Point, positive
 from deq._core.rows import pull_back, select
 from deq._core.state import Layout
 from deq._core.trees import tensors
@@ -125,7 +125,7 @@ class FixedPoint(Equation):
         image = self.layout.flatten(self._call(cell, z), "the result of f")
         r, norm = image - z, self.layout.space.norm
         if torch.is_grad_enabled():
-            return Point(z, r, norm(r.detach()), norm(image.detach()))
+            return MappedPoint(z, r, norm(r.detach()), norm(image.detach()), None, image)
         return Point(z, r, norm(r), norm(image))
 
     def reference(self, point: Point) -> Tensor:

@@ -119,11 +119,13 @@ class Evaluator(LoopProblem):
         else:
             point = self.point_at(z)
         if self._noted is not None:
-            self._noted.append(point)
+            self._noted[:] = [point]
         return point
 
-    def expect(self, last: bool, point: Point | None = None, active: Tensor | None = None) -> None:
+    def expect(self, last: bool) -> None:
         self._likely_last = last and self.prepare is not None
+
+    def leave_out(self, point: Point | None = None, active: Tensor | None = None) -> None:
         if self.drops_rows:
             self._subset = Subset.of(self.cell, point, active)
 

@@ -14,7 +14,7 @@ from deq import _compat
 from deq._cell.discovery import announce
 from deq._cell.modes import ordinary_attention
 from deq._cell.norms import Statistics, couples_samples
-from deq._cell.weights import Weights, computes_weight
+from deq._cell.weights import CastsOnce, Weights, computes_weight
 
 _LOCKS: WeakKeyDictionary[nn.Module, Any] = WeakKeyDictionary()
 _CONVOLUTIONS = (
@@ -67,6 +67,12 @@ class HeldModules:
         self._held.update(map(id, fresh))
         for module in fresh:
             self._hold(module, running and module is root)
+        # Only now is it known whether any part is sharded, or compiled with its casts.
+        for module in fresh if not (self.sharded or self.compiled) else ():
+            if isinstance(module, CastsOnce) and self._undo is not None:
+                self._claim(module, self._undo)
+                with torch.set_grad_enabled(self._grad):
+                    self._weights.cast(module, self._undo)
 
     def _hold(self, module: nn.Module, running: bool) -> None:
         undo = self._undo

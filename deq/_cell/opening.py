@@ -11,7 +11,7 @@ import torch
 from deq import _compat
 from deq._cell.call import Cell, EagerCell
 from deq._cell.modes import full_precision, leave_inference_mode, own_graph
-from deq._cell.traced import TracedCell
+from deq._cell.traced import CapturedCell, TracedCell
 from deq._core.execution import Execution
 from deq._core.state import device_of
 from deq._core.trees import map_arguments, tree_map
@@ -37,7 +37,7 @@ def open_cell(
     """
     execution, args = Execution.now(device_of(z)), tuple(args)
     lowers = solving and execution.autocast is not None
-    if not execution.eager:
+    if execution.compiled:
         fast_attention = _compat.swap_fast_attention(False)  # see modes.ordinary_attention
         try:
             with full_precision(execution.device) if lowers else nullcontext():
@@ -46,7 +46,9 @@ def open_cell(
             _compat.swap_fast_attention(fast_attention)
         return
     with ExitStack() as undo:
-        cell = EagerCell(f, args, execution, name, keywords, first)
+        cell = (CapturedCell if execution.captured else EagerCell)(
+            f, args, execution, name, keywords, first
+        )
         if solving and torch.is_inference_mode_enabled():
             cell.copies = copies = leave_inference_mode(undo)
             z, cell.args = tree_map(copies.ordinary, z), map_arguments(copies.ordinary, args)

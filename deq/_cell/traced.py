@@ -1,7 +1,7 @@
 """A cell for a solve that is compiled whole, exported, or captured in a CUDA graph.
 
-There, a generator can't be rewound and modules can't be watched. So the torch functions that draw
-random numbers or move statistics are intercepted instead.
+There, a generator can't be rewound, and a compiler can't watch modules either. So the torch
+functions that draw random numbers or move statistics are intercepted instead.
 """
 
 from __future__ import annotations
@@ -15,7 +15,8 @@ from torch import Tensor
 from torch.nn import functional
 from torch.overrides import TorchFunctionMode
 
-from deq._cell.call import Cell
+from deq._cell.call import Cell, EagerCell
+from deq._cell.rng import RandomReplay
 
 # These multiply their input by a random mask.
 _DROPOUTS = (
@@ -63,9 +64,9 @@ def _draws_inseparably(name: str, args: Any, kwargs: Any) -> bool:
 class _Steady(TorchFunctionMode):
     """Intercepts the random draws and the updates of statistics in one call of the cell."""
 
-    def __init__(self, cell: TracedCell) -> None:
+    def __init__(self, cell: Any, draws_only: bool = False) -> None:
         super().__init__()
-        self.cell, self.drawn = cell, 0
+        self.cell, self.draws_only, self.drawn = cell, draws_only, 0
 
     def __torch_function__(
         self, func: Callable[..., Any], types: Any, args: Any = (), kwargs: Any = None
@@ -73,8 +74,8 @@ class _Steady(TorchFunctionMode):
         kwargs, name = kwargs or {}, getattr(func, "__name__", "")
         if func in _DROPOUTS:
             training = _argument(args, kwargs, 2, "training", kwargs.get("train", True))
-            if training and _argument(args, kwargs, 1, "p", 0.5):
-                return args[0] * self._draw(func, (torch.ones_like(args[0]), *args[1:]), kwargs)
+            if training and (share := _argument(args, kwargs, 1, "p", 0.5)):
+                return self._dropout(func, args, kwargs, share)
         elif func in _DRAWS:
             return self._draw(func, args, kwargs).clone()
         elif name in _DRAWS_IN_PLACE and not any(isinstance(a, Tensor) for a in args[1:]):
@@ -82,8 +83,11 @@ class _Steady(TorchFunctionMode):
         elif name in _DRAWS_IN_PLACE or _draws_inseparably(name, args, kwargs):
             raise ValueError(
                 f"{self.cell.name} draws random numbers inside {name}, and one graph can't repeat "
-                "them at each step; compile without fullgraph=True, or switch that dropout off"
+                "them at each step; switch that dropout off, or do without fullgraph=True and "
+                "CUDA graphs"
             )
+        elif self.draws_only:
+            pass
         elif func is functional.batch_norm or func is functional.instance_norm:
             return self._normalise(func, args, kwargs)
         elif name == "add_" and args[0].ndim == 0 and args[0].dtype == torch.long:
@@ -98,6 +102,15 @@ class _Steady(TorchFunctionMode):
                 self.cell.intercepts = True
                 return out
         return func(*args, **kwargs)
+
+    def _dropout(self, func: Callable[..., Any], args: Any, kwargs: Any, share: float) -> Tensor:
+        x = args[0]
+        mask = self._draw(func, (torch.ones_like(x), *args[1:]), kwargs)
+        if _argument(args, kwargs, 3, "inplace"):
+            return x.mul_(mask)
+        if x.is_cuda and func in (functional.dropout, torch.dropout) and share < 1:
+            return x * (mask != 0) * (1 / (1 - share))  # CUDA's kernel doesn't round the factor.
+        return x * mask
 
     def _draw(self, func: Callable[..., Any], args: Any, kwargs: Any) -> Tensor:
         draws = self.cell.draws
@@ -124,6 +137,19 @@ class _Steady(TorchFunctionMode):
                 else:
                     kwargs[key] = scratch
         return func(*args, **kwargs)
+
+
+class CapturedCell(EagerCell):
+    """A cell in a CUDA graph. It is held as in eager code, but for its random numbers."""
+
+    def __init__(self, *args: Any) -> None:
+        super().__init__(*args)
+        self.random = RandomReplay(torch.device("cpu"))
+        self.draws: list[Tensor] = []
+
+    def apply(self, z: Any, keywords: dict[str, Any]) -> Any:
+        with _Steady(self, draws_only=True):
+            return super().apply(z, keywords)
 
 
 class TracedCell(Cell):

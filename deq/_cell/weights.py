@@ -1,4 +1,4 @@
-"""Weight norm, spectral norm and other parametrizations, computed once for a solve."""
+"""Weight norm, other parametrizations and autocast's copies, computed once for a solve."""
 
 from __future__ import annotations
 
@@ -7,13 +7,24 @@ from contextlib import AbstractContextManager, ExitStack, nullcontext
 from functools import partial
 from typing import Any
 
+import torch
 from torch import Tensor, nn
 from torch.nn.utils.parametrize import ParametrizationList
 from torch.nn.utils.spectral_norm import SpectralNorm
 from torch.nn.utils.weight_norm import WeightNorm
 
 from deq._cell.modes import own_graph
-from deq._compat import forward_pre_hooks, is_checkpointing
+from deq._compat import forward_pre_hooks, is_checkpointing, own_parameters
+from deq._core.execution import autocast_dtype
+
+
+class CastsOnce(nn.Module):
+    """A cell that names parameters which it only ever uses in autocast's precision. A solve casts
+    them all in two kernels, where each call would cast each of them again."""
+
+    def lowered_parameters(self) -> list[tuple[nn.Module, str]]:
+        """Each as its module and its name there."""
+        raise NotImplementedError
 
 
 class _HeldWeight(ParametrizationList):
@@ -42,6 +53,24 @@ def _compute(function: Callable[..., Any], *args: Any, **kwargs: Any) -> Any:
         return function(*args, **kwargs)
 
 
+def _cast_together(places: list[tuple[nn.Module, str]]) -> list[tuple[nn.Module, str, Tensor]]:
+    # A weight that a parametrization or a hook computes is not among the module's parameters.
+    found: list[Any] = [(module, name, own_parameters(module).get(name)) for module, name in places]
+    found = [each for each in found if type(each[2]) is nn.Parameter]
+    originals = [each[2] for each in found]
+    kinds = {(original.device, original.dtype) for original in originals}
+    if len(kinds) != 1 or originals[0].dtype != torch.float32:
+        return []
+    if (dtype := autocast_dtype(originals[0].device)) is None:
+        return []
+    joined = torch.cat([original.reshape(-1) for original in originals]).to(dtype)
+    copies = []
+    for (module, name, original), part in zip(found, joined.split([p.numel() for p in originals])):
+        copy = part.view_as(original)
+        copies.append((module, name, copy if original.requires_grad else copy.detach()))
+    return copies
+
+
 def computes_weight(module: nn.Module) -> bool:
     """Whether `module` normally computes its weight in each call, even if a solve holds it now."""
     hooks = forward_pre_hooks(module).values()
@@ -56,6 +85,17 @@ class Weights:
 
     def __init__(self) -> None:
         self._known: dict[tuple[nn.Module, str], Tensor] = {}
+        self._cast: dict[nn.Module, list[tuple[nn.Module, str, Tensor]]] = {}
+
+    def cast(self, cell: CastsOnce, undo: ExitStack) -> None:
+        """Let the attributes of its `lowered_parameters` read as copies in autocast's precision."""
+        if cell not in self._cast:
+            with _outside_checkpoint():
+                self._cast[cell] = _cast_together(cell.lowered_parameters())
+        for module, name, copy in self._cast[cell]:
+            if name not in vars(module):  # An outer solve may hold it already.
+                vars(module)[name] = copy
+                undo.callback(vars(module).pop, name)
 
     def hold(self, module: nn.Module, undo: ExitStack, running: bool) -> None:
         """Fix the module's weights. One that is `running` has already begun its call, and will

@@ -26,12 +26,14 @@ from deq._compat.compiler import (
 )
 from deq._compat.distributed import collective_counts, sharding_groups
 from deq._compat.tensors import (
+    TAKES_FOUND_INF,
     BatchNorm,
     NormBase,
     assert_on_device,
     buffers_and_children,
     copy_all,
     forward_pre_hooks,
+    fused_weight_norm,
     global_pre_hook,
     has_versions,
     is_iterating_spectral_norm,

@@ -6,18 +6,25 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any
 
+import torch
 from torch import Tensor, nn
 from torch.nn.modules.module import register_module_forward_pre_hook
 
 from deq._compat.lookup import find
+from deq._compat.transforms import in_transform
 
 # The private bases of all BatchNorms, and of those and InstanceNorms.
 BatchNorm: Any = nn.BatchNorm1d.__base__
 NormBase: Any = BatchNorm.__base__
 
+TAKES_FOUND_INF = "_step_supports_amp_scaling"
+"""The attribute of an optimiser that can skip a step on the device. Were it renamed, a step would
+only wait for the device again."""
+
 _HAS_VERSIONS = find("torch.Tensor._version") is not None
 _assert_async = find("torch._assert_async")
 _foreach_copy = find("torch._foreach_copy_")
+_weight_norm = find("torch._weight_norm")
 _containers = find("torch.utils._pytree.SUPPORTED_NODES", {})
 _global_hooks = find("torch.nn.modules.module._global_forward_pre_hooks")
 
@@ -51,6 +58,15 @@ def copy_all(targets: list[Tensor], sources: list[Tensor]) -> None:
         return
     for target, source in zip(targets, sources):
         target.copy_(source)
+
+
+def fused_weight_norm(direction: Tensor, length: Tensor) -> Tensor | None:
+    """Weight norm over axis 0 in one CUDA kernel, and one for its gradient, or else `None`. That
+    kernel has no forward mode, and assumes a contiguous weight."""
+    if _weight_norm is None or not direction.is_cuda or torch.compiler.is_compiling():
+        return None
+    is_plain = type(direction) is nn.Parameter and direction.is_contiguous()
+    return _weight_norm(direction, length, 0) if is_plain and not in_transform() else None
 
 
 def open_registered(value: Any) -> tuple[list[Any], Callable[[list[Any]], Any]] | None:

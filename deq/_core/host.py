@@ -5,7 +5,10 @@ from __future__ import annotations
 import atexit
 import math
 from collections import deque
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from functools import partial
+from itertools import compress
 from typing import Any
 
 import torch
@@ -17,6 +20,7 @@ from deq import _compat
 _FEW = 256
 """Python reads fewer numbers than this sooner than torch can reduce them."""
 _pending: deque[tuple[Any, Tensor, Callable[[], None]]] = deque()
+_asked_in_graph: list[list[tuple[Tensor, Callable[[], None]]]] = []
 
 
 def is_capturing(device: torch.device) -> bool:
@@ -101,8 +105,13 @@ def any_of(
 
 def when_true(flags: Tensor, action: Callable[[], None], wait: bool) -> None:
     """Call `action` if any of `flags` holds. Without `wait`, a GPU's answer is left to arrive, and
-    a later call acts on it. Traced code has no answer, and does nothing."""
-    if torch.compiler.is_compiling() or is_capturing(flags.device):
+    a later call acts on it. Traced code has no answer, and does nothing, unless it is captured
+    within `answers_in_graph`."""
+    if torch.compiler.is_compiling():
+        return
+    if is_capturing(flags.device):
+        for asked in _asked_in_graph[-1:]:
+            asked.append((flags.any(), action))
         return
     if wait or can_read(flags):
         if any_of([flags], flags.device)[0]:
@@ -112,6 +121,36 @@ def when_true(flags: Tensor, action: Callable[[], None], wait: bool) -> None:
         arrived.record(torch.cuda.current_stream(flags.device))
         _pending.append((arrived, answer, action))
     act_on_answers()
+
+
+class Answers:
+    """What a CUDA graph has asked by `when_true`. Each replay fills in the `flags`."""
+
+    flags: Tensor | None = None
+    actions: Sequence[Callable[[], None]] = ()
+
+    def ask(self) -> None:
+        """After a replay, act on its answers once they have arrived."""
+        if self.flags is not None:
+            when_true(flags := self.flags.clone(), partial(self._act, flags), wait=False)
+
+    def _act(self, flags: Tensor) -> None:
+        for action in compress(self.actions, flags.tolist()):
+            action()
+
+
+@contextmanager
+def answers_in_graph() -> Iterator[Answers]:
+    """Collect the questions of a capture, inside it. Their actions must read no tensor."""
+    asked: list[tuple[Tensor, Callable[[], None]]] = []
+    _asked_in_graph.append(asked)
+    try:
+        yield (answers := Answers())
+    finally:
+        _asked_in_graph.pop()
+    if asked:
+        flags, answers.actions = zip(*asked)
+        answers.flags = torch.stack(flags)
 
 
 @atexit.register

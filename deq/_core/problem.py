@@ -61,6 +61,19 @@ class Point:
         return self.norm > self.scale * (8 * torch.finfo(self.z.dtype).eps)
 
 
+@dataclass(frozen=True, eq=False)
+class MappedPoint(Point):
+    """A differentiable evaluation of a fixed point's function, whose `image` is `f(z)`. To form
+    that again as `z + r` would cost passes over the state, forward and backward."""
+
+    image: Any = None
+
+
+def image_of(point: Point) -> Tensor:
+    """`z + r`."""
+    return point.image if isinstance(point, MappedPoint) else point.z + point.r
+
+
 def positive(scale: Tensor) -> Tensor:
     """`scale`, made safe to divide by."""
     return scale.clamp_min(_TINY[scale.dtype])
@@ -124,8 +137,12 @@ class LoopProblem(Problem):
     wants_estimate = True
     """Whether anything will use the solver's inverse estimate after its last step."""
 
-    def expect(self, last: bool, point: Point | None = None, active: Tensor | None = None) -> None:
-        """Note whether the next step, from `point` for the `active` rows, is likely the `last`."""
+    def expect(self, last: bool) -> None:
+        """Note whether the next step is likely the `last`."""
+
+    def leave_out(self, point: Point | None = None, active: Tensor | None = None) -> None:
+        """From now on, rows that are not `active` may keep their part of `point`. Without these,
+        all rows are evaluated again."""
 
     def halted(self, z: Tensor, step: int) -> Tensor:
         """The rows that the user's rule stops at this iterate."""

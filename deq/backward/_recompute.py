@@ -15,7 +15,7 @@ from deq._core.problem import Point
 def can_recompute(cell: Cell, kind: str) -> bool:
     """A minimum's residual is itself a backward pass, which would recompute at once. A compiler
     chooses for itself what to recompute, and `torch.func` has no checkpointing."""
-    return kind != "minimize" and cell.execution.eager and not cell.execution.transformed
+    return kind != "minimize" and not (cell.execution.compiled or cell.execution.transformed)
 
 
 def recomputed_residual(problem: Evaluator, z: Tensor) -> Tensor:

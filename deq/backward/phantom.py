@@ -9,6 +9,7 @@ from torch import Tensor
 
 from deq._cell.evaluator import Evaluator
 from deq._core.checks import check_int, check_number
+from deq._core.problem import image_of
 from deq.backward.base import Backward
 from deq.backward.system import AdjointSystem
 
@@ -45,7 +46,8 @@ class Phantom(Backward):
 
     def graph(self, problem: Evaluator, z: Tensor) -> tuple[Tensor, Tensor]:
         for k in range(self.steps):
-            z = torch.add(z, problem.evaluate(z, record=k == 0).r, alpha=self.damping)
+            point = problem.evaluate(z, record=k == 0)
+            z = image_of(point) if self.damping == 1 else torch.add(z, point.r, alpha=self.damping)
         return z, z
 
     def adjoint(self, v: Tensor, system: AdjointSystem) -> Tensor:

@@ -91,7 +91,7 @@ class Report:
             if finding.advice:
                 lines.append(_row("", f"What to do: {finding.advice}", 20))
         if self.timings:
-            lines += ["", "precision   layout          compiled  device batch  images/s"]
+            lines += ["", "precision   layout          mode      device batch  images/s"]
             lines += [_timing(**timing) for timing in self.timings]
         if self.flags is not None:
             lines += ["", f"Flags to use: {' '.join(self.flags)}"]
@@ -123,7 +123,8 @@ def _row(title: str, text: str, width: int = 11) -> str:
 
 def _timing(precision: str, channels_last: bool | None, compile: bool, **found: Any) -> str:
     layout = {True: "channels-last", False: "channels-first", None: "the model's"}[channels_last]
-    choice = f"{precision:<12}{layout:<16}{'yes' if compile else 'no':<10}"
+    mode = "graph" if found["cuda_graph"] else "compiled" if compile else "eager"
+    choice = f"{precision:<12}{layout:<16}{mode:<10}"
     if found["failure"]:
         return f"{choice}{textwrap.shorten(found['failure'], 62)}"
     return f"{choice}{found['device_batch_size']:>12}{found['images_a_second']:>10,.1f}"

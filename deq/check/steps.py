@@ -15,6 +15,7 @@ import torch
 
 from deq.check.report import CheckFailed, Interrupted
 from deq.checkpoint.format import read_checkpoint
+from deq.config.build import budget_schedule
 from deq.config.schema import Config
 from deq.training.callbacks.progress_bar import ProgressLines
 from deq.training.collectives import gather_objects
@@ -24,7 +25,7 @@ from deq.training.signals import restoring_handlers
 
 PHASE_STEPS = 5
 """The steps to take in the warm-up, and after it."""
-_UNTIMED = 2  # In these, cuDNN tries its kernels, and the optimiser makes its state.
+_UNTIMED = 2  # In these, cuDNN tries its kernels, and a CUDA graph is captured and checked.
 
 
 @dataclass
@@ -60,6 +61,8 @@ class _Stopwatch(pl.Callback):
         if module.on_gpu:
             torch.cuda.synchronize(module.device)
         self.seconds[module.warming_up].append(perf_counter() - self._last)
+        if module.graphs is not None and module.graphs.failure:
+            raise CheckFailed(module.graphs.failure, "train without --deq.cuda_graph")
         if "train/steps" in trainer.callback_metrics:
             self.solver_steps.append(float(trainer.callback_metrics["train/steps"]))
         if trainer.global_step == trainer.max_steps:
@@ -100,6 +103,10 @@ def _run(job: Job) -> None:
 
 def time_steps(config: Config, folder: Path, device: int | None = None) -> Speed:
     """Train on all ranks, or on this `device` alone."""
+    config = copy.deepcopy(config)
+    if (budgets := budget_schedule(config.deq)) is not None:
+        # The middle budget alone, since each one is compiled or captured apart.
+        config.deq.train_steps, config.deq.budget_schedule = -(-sum(budgets(0.0)) // 2), ()
     job, stopwatch = _job(config, folder, PHASE_STEPS, device), _Stopwatch()
     job.trainer.callbacks.append(stopwatch)  # type: ignore[attr-defined]
     with suppress(_Enough):

@@ -21,6 +21,7 @@ from deq.check.made_up import training_images, with_made_up_data
 from deq.check.report import CheckFailed, Interrupted, Report, describe
 from deq.check.tuning import Choice, Trial, Tuner, lacks_memory, precisions
 from deq.config.schema import Config
+from deq.options import parse
 from deq.training import hardware
 from deq.training.collectives import gather_objects
 from deq.training.distributed import close_gloo
@@ -33,6 +34,7 @@ _ADVICE = {
     "job has one task for each GPU",
     "compile": "compiling needs gcc, g++, Python's headers and a writable TMPDIR; provide them, or "
     "train without --deq.compile",
+    "graph": "change what the message names, or train without --deq.cuda_graph",
     "ranks": "see that every task started, and that the nodes reach MASTER_ADDR. NCCL_DEBUG=INFO "
     "shows more, and NCCL_SOCKET_IFNAME or GLOO_SOCKET_IFNAME chooses the network",
 }
@@ -69,6 +71,10 @@ class Suite:
                 trained = self._attempt("training", lambda: self._check_training(Path(folder)))
                 if trained and self._config.deq.compile:
                     self._attempt("compile", self._check_compiling)
+                if trained and self._config.deq.cuda_graph:
+                    self._attempt("graph", self._check_graph)
+                elif trained and self._can_capture():  # Nobody asked for it, so it may fail.
+                    self._try_graph()
                 self._check_together()
         report.machine["builds"] = machine.builds()
         return report
@@ -129,7 +135,24 @@ class Suite:
         trial = self._tuner.attempt(dataclasses.replace(self._tuner.best().choice, compile=True))
         self._recommend()
         _raise_for(trial)
-        return "The cell was compiled, and took steps."
+        return "The compiled model took steps."
+
+    def _check_graph(self) -> str:
+        _raise_for(self._try_graph())
+        return "The step was captured in a CUDA graph, and its replays match eager steps."
+
+    def _try_graph(self) -> Trial:
+        best = self._tuner.best().choice
+        trial = self._tuner.attempt(dataclasses.replace(best, compile=False, cuda_graph=True))
+        self._recommend()
+        return trial
+
+    def _can_capture(self) -> bool:
+        config = self._config
+        if self._device.type != "cuda" or config.deq.compile or config.trainer.sync_batchnorm:
+            return False
+        has_tolerance = config.solver is not None and parse(config.solver).stops_early
+        return config.deq.train_steps is not None or not has_tolerance
 
     def _planned(self, config: Config) -> Plan:
         return Plan(config, self._images or _UNKNOWN_SET, self._trainer.world_size)

@@ -37,11 +37,13 @@ class Choice:
     """`None` for a model that has no such setting."""
     compile: bool
     device_batch_size: int
+    cuda_graph: bool = False
 
     def applied(self, config: Config) -> Config:
         config = copy.deepcopy(config)
         config.trainer.precision = self.precision  # type: ignore[assignment]
         config.deq.compile, config.data.device_batch_size = self.compile, self.device_batch_size
+        config.deq.cuda_graph = self.cuda_graph
         if isinstance(config.model, MDEQConfig) and self.channels_last is not None:
             config.model = dataclasses.replace(config.model, channels_last=self.channels_last)
         return config
@@ -55,6 +57,8 @@ class Choice:
             values["model.channels_last"] = self.channels_last
         if config.deq.compile:
             values["deq.compile"] = self.compile
+        if config.deq.cuda_graph or self.cuda_graph:
+            values["deq.cuda_graph"] = self.cuda_graph
         return [f"--{key}={str(value).lower()}" for key, value in values.items()]
 
 
@@ -89,6 +93,8 @@ class Tuner:
         """Each precision in each layout, uncompiled. The first is the config's own."""
         model = self._config.model
         own = model.channels_last if isinstance(model, MDEQConfig) else None
+        if isinstance(model, MDEQConfig) and own is None:
+            own = self._device.type == "cpu"
         layouts = (None,) if own is None else (own, not own)
         return [
             Choice(precision, layout, False, self._plan.device_batch)

@@ -1,5 +1,6 @@
 """Verify and time this machine for a recipe, on made-up data. It takes the flags of training too,
-such as --run.root. With --deq.compile true, it also times the compiled cell."""
+such as --run.root. With --deq.compile true, it also times compiling. On a GPU it times
+deq.cuda_graph too, if the steps of a solve are fixed."""
 
 from __future__ import annotations
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from contextlib import suppress
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -36,12 +37,12 @@ _MDEQ_KEYS = tuple(f"model.{name}" for name in MDEQConfig.__dataclass_fields__)
 class Settings:
     """Values by dotted key. `written` names the file for those that come from the user's files."""
 
-    def __init__(self, configs: Sequence[str]) -> None:
+    def __init__(self, configs: Sequence[str], earlier: bool = False) -> None:
         self.values: dict[str, Any] = {}
         self.written: dict[str, Path] = {}
         shipped, read = {path.resolve() for path in recipes().values()}, set()
         for name in configs:
-            files = list(read_with_bases(name, TEXT_KEYS))
+            files = list(read_with_bases(name, TEXT_KEYS, earlier=earlier))
             for path, document in files:
                 # A base that two files share must not undo the first of them.
                 if path.resolve() in read and path != files[-1][0]:
@@ -79,7 +80,27 @@ class Settings:
 def resolve(configs: Sequence[str], flags: dict[str, Any]) -> tuple[Config, str]:
     """The config, and the name of its first file."""
     recipe = Path(configs[0]).stem if configs else DEFAULT_RECIPE
-    settings = Settings(configs or [DEFAULT_RECIPE])
+    config = _resolve(configs, flags, recipe)
+    # A run that an earlier release began goes on with the recipe as that release had it.
+    run, is_revised = config.run, _files(configs, earlier=True) != _files(configs, earlier=False)
+    is_saved = is_revised and any(folder.saved_configs(run.root, run.name, recipe))
+    if is_saved and not folder.would_resume(config, recipe):
+        with suppress(ValueError):
+            if folder.would_resume(before := _resolve(configs, flags, recipe, True), recipe):
+                return before, recipe
+    return config, recipe
+
+
+def _files(configs: Sequence[str], earlier: bool) -> list[Path]:
+    return [
+        path for name in configs for path, _ in read_with_bases(name, TEXT_KEYS, earlier=earlier)
+    ]
+
+
+def _resolve(
+    configs: Sequence[str], flags: dict[str, Any], recipe: str, earlier: bool = False
+) -> Config:
+    settings = Settings(configs or [DEFAULT_RECIPE], earlier)
     if (settings.values | flags).get("model.class_path"):
         _leave_the_model_alone(settings, flags, bool(configs))
     if (settings.values | flags).get("run.finetune") is not None:
@@ -92,7 +113,7 @@ def resolve(configs: Sequence[str], flags: dict[str, Any]) -> tuple[Config, str]
     if "deq.warmup_steps" in flags and "deq.warmup_share" not in flags:
         config.deq.warmup_share = 1.0
     _check_methods(config)
-    return config, recipe
+    return config
 
 
 def _leave_the_model_alone(settings: Settings, flags: dict[str, Any], has_config: bool) -> None:

@@ -13,6 +13,8 @@ from deq.options import parse
 from deq.solvers.base import Solver
 
 MAX_BASES = 20
+EARLIER = "_v1"
+"""What follows the name of a revised recipe, in the name of its earlier form."""
 
 
 def recipes() -> dict[str, Path]:
@@ -22,9 +24,14 @@ def recipes() -> dict[str, Path]:
 
 
 def read_with_bases(
-    name: str, text_keys: Collection[str] = (), folder: Path = Path(), _chain: tuple[Path, ...] = ()
+    name: str,
+    text_keys: Collection[str] = (),
+    folder: Path = Path(),
+    earlier: bool = False,
+    _chain: tuple[Path, ...] = (),
 ) -> Iterator[tuple[Path, dict[str, Any]]]:
-    """A YAML file or a named recipe, after the files that its `base` key leads to."""
+    """A YAML file or a named recipe, after the files that its `base` key leads to. With
+    `earlier`, a recipe that has been revised is read as it was before."""
     path = folder / Path(name).expanduser()
     if not path.is_file() or path.resolve() in _chain:
         known, stem = recipes(), name.removesuffix(".yaml")
@@ -34,12 +41,13 @@ def read_with_bases(
             neighbours = [str(file) for file in path.parent.glob("*.y*ml")]
             guess = nearest(name, [*known, *neighbours])
             raise ValueError(f"{name!r} is neither a file nor a recipe; did you mean {guess}?")
-        path = known[stem]
+        path = known.get(stem + EARLIER * earlier, known[stem])
     if len(_chain) > MAX_BASES:
         raise ValueError(f"{_chain[0]} leads to more than the limit of {MAX_BASES} base files")
     document = read_yaml(path, {*text_keys, "base"})
     if (base := document.pop("base", None)) is not None:
-        yield from read_with_bases(str(base), text_keys, path.parent, (*_chain, path.resolve()))
+        chain = (*_chain, path.resolve())
+        yield from read_with_bases(str(base), text_keys, path.parent, earlier, chain)
     yield path, document
 
 

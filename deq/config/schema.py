@@ -40,7 +40,10 @@ class DEQConfig:
         correction_decay: The weight of the latest of those iterates. Each earlier one weighs this
             factor times the next.
         spectral_bound: After each step, bring the blocks' convolutions down to this norm.
-        compile: Compile the cell, which takes a minute or more and speeds up every step.
+        compile: Compile the whole solve if its steps are fixed and few, and otherwise the cell.
+            That takes a minute or more, and `deq-train check` shows whether it pays.
+        cuda_graph: On a GPU, record the forward and backward pass once and replay them, which
+            launches far fewer kernels. It needs train_steps, or a solver with tol=0.
     """
 
     warmup_steps: int = 0
@@ -59,6 +62,7 @@ class DEQConfig:
     budget_schedule: tuple[tuple[float, int, int], ...] = ()
     residual_weight: float = 0.0
     start_weight: float = 1.0
+    cuda_graph: bool = False
 
 
 @dataclass

@@ -138,7 +138,9 @@ class Preprocess:
 
     def normalize(self, batch: Tensor) -> Tensor:
         """From uint8 `(batch, height, width, channels)` to float, channels-last in memory."""
-        levels = 255 * torch.tensor([self.mean, self.std])
+        # A whole row of pixels at a time, since a CPU is slow to broadcast over three channels.
+        levels = 255 * torch.tensor([self.mean, self.std]).unsqueeze(1)
+        levels = levels.expand(-1, batch.shape[2], -1).contiguous()
         if batch.is_cuda:  # From ordinary memory, the copy may wait for the device.
             levels = levels.pin_memory()
         mean, std = levels.to(batch.device, non_blocking=True)

@@ -10,6 +10,8 @@ from torch import Tensor, nn
 from torch.nn.functional import group_norm, interpolate
 from torch.nn.utils.parametrize import register_parametrization
 
+from deq._cell.weights import CastsOnce
+from deq._compat import fused_weight_norm, is_exporting
 from deq._core.execution import autocast_dtype
 from deq.models.config import MDEQConfig
 
@@ -24,25 +26,28 @@ def conv(inputs: int, outputs: int, size: int, stride: int = 1, bias: bool = Fal
     return layer
 
 
-def memory_format(channels_last: bool) -> torch.memory_format:
-    """The layout that `MDEQConfig.channels_last` stands for."""
-    return torch.channels_last if channels_last else torch.contiguous_format
+def memory_format(channels_last: bool | None, like: Tensor) -> torch.memory_format:
+    """The layout that `MDEQConfig.channels_last` stands for, on the device of `like`."""
+    last = like.is_cpu if channels_last is None else channels_last
+    return torch.channels_last if last else torch.contiguous_format
 
 
 class _WeightNorm(nn.Module):
     """Weight norm that also does the layout change and the cast that the convolution needs.
     A solve holds the result, so they happen once rather than at every step."""
 
-    channels_last = True  # Models pickled by the first release have no such attribute.
+    channels_last: bool | None = True  # for models pickled by the first release
 
-    def __init__(self, channels_last: bool) -> None:
+    def __init__(self, channels_last: bool | None) -> None:
         super().__init__()
         self.channels_last = channels_last
 
     def forward(self, length: Tensor, direction: Tensor) -> Tensor:
-        weight = direction * (length / self.right_inverse(direction)[0])
+        if (weight := fused_weight_norm(direction, length)) is None:
+            weight = direction * (length / self.right_inverse(direction)[0])
         dtype = autocast_dtype(weight.device) if weight.dtype == torch.float32 else None
-        return weight.to(dtype or weight.dtype, memory_format=memory_format(self.channels_last))
+        layout = memory_format(self.channels_last, weight)
+        return weight.to(dtype or weight.dtype, memory_format=layout)
 
     def right_inverse(self, weight: Tensor) -> tuple[Tensor, Tensor]:
         return torch.linalg.vector_norm(weight, dim=(1, 2, 3), keepdim=True), weight
@@ -54,7 +59,7 @@ class _NormedConv(nn.Conv2d):
         return _blank_conv, (), vars(self)
 
 
-def _normed_conv(inputs: int, outputs: int, size: int, channels_last: bool) -> nn.Conv2d:
+def _normed_conv(inputs: int, outputs: int, size: int, channels_last: bool | None) -> nn.Conv2d:
     layer = _NormedConv(inputs, outputs, size, padding=size // 2, bias=False)
     register_parametrization(layer, "weight", _WeightNorm(channels_last), unsafe=True)
     return layer
@@ -93,10 +98,23 @@ class _GroupNorm(nn.GroupNorm):
         return super().forward(x)
 
 
+def _relu(x: Tensor, inplace: bool = True) -> Tensor:
+    if x.is_cpu and torch.compiler.is_compiling() and not is_exporting():
+        # For ReLU's gradient the compiler would save booleans, and its CPU code stores those ten
+        # times as slowly as it computes a GroupNorm.
+        return x * x.detach().sign().clamp(min=0)
+    return x.relu_() if inplace else x.relu()
+
+
+class _ReLU(nn.ReLU):
+    def forward(self, x: Tensor) -> Tensor:
+        return _relu(x)
+
+
 class Block(nn.Module):
     """The residual block of one scale."""
 
-    channels_last = True  # Models pickled by the first release have no such attribute.
+    channels_last: bool | None = True  # for models pickled by the first release
 
     def __init__(self, width: int, config: MDEQConfig) -> None:
         super().__init__()
@@ -113,14 +131,14 @@ class Block(nn.Module):
     def forward(self, z: Tensor, injection: Tensor | None, alike: bool) -> Tensor:
         h = self._in_slices(z[:1] if alike else z)
         if alike:
-            h = h.expand_as(z).contiguous(memory_format=memory_format(self.channels_last))
+            h = h.expand_as(z).contiguous(memory_format=memory_format(self.channels_last, z))
         h = self.dropout(h)
         if injection is not None:
             h = h + injection
-        return self.norm3(self.norm2(h).add_(z).relu_())
+        return self.norm3(_relu(self.norm2(h).add_(z)))
 
     def _wide_part(self, z: Tensor) -> Tensor:
-        return self.conv2(self.norm1(self.conv1(z)).relu_())
+        return self.conv2(_relu(self.norm1(self.conv1(z))))
 
     def _in_slices(self, z: Tensor) -> Tensor:
         """A few samples at a time, so that the wide maps stay in a CPU's cache."""
@@ -143,7 +161,7 @@ def _transfer(source: int, target: int, config: MDEQConfig) -> nn.Sequential:
         return nn.Sequential(conv(inputs, outputs, 1), norm(outputs))
     layers: list[nn.Module] = []
     for _ in range(target - source - 1):
-        layers += [conv(inputs, inputs, 3, stride=2), norm(inputs), nn.ReLU(inplace=True)]
+        layers += [conv(inputs, inputs, 3, stride=2), norm(inputs), _ReLU(inplace=True)]
     return nn.Sequential(*layers, conv(inputs, outputs, 3, stride=2), norm(outputs))
 
 
@@ -172,7 +190,7 @@ class Fusion(nn.Module):
             else:
                 total = total + term
         assert total is not None
-        return self.norm(self.conv(total.relu() if len(blocks) == 1 else total.relu_()))
+        return self.norm(self.conv(_relu(total, inplace=len(blocks) > 1)))
 
 
 def _upsample(coarse: Tensor, like: Tensor) -> Tensor:
@@ -188,13 +206,20 @@ def _upsample(coarse: Tensor, like: Tensor) -> Tensor:
     return fine
 
 
-class MultiscaleCell(nn.Module):
+class MultiscaleCell(CastsOnce):
     """A residual block on each scale, then an exchange between all scales."""
 
     def __init__(self, config: MDEQConfig) -> None:
         super().__init__()
         self.blocks = nn.ModuleList(Block(width, config) for width in config.channels)
         self.fusions = nn.ModuleList(Fusion(i, config) for i in range(len(config.channels)))
+
+    def lowered_parameters(self) -> list[tuple[nn.Module, str]]:
+        # The CPU's GroupNorm takes its weights in float32.
+        on_cpu = next(self.parameters()).is_cpu
+        kinds = (nn.Conv2d,) if on_cpu else (nn.Conv2d, _GroupNorm)
+        modules = [module for module in self.modules() if type(module) in kinds]
+        return [(module, name) for module in modules for name in ("weight", "bias")]
 
     def forward(
         self, z: Sequence[Tensor], injection: Tensor, alike: bool = False

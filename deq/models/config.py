@@ -16,8 +16,8 @@ class MDEQConfig:
     Args:
         channels: Channels of each scale, finest first; each scale halves the height and width.
         expansion: How many times wider the inside of a residual block is.
-        head_channels: Bottleneck width of a classifier's head, for each scale. A segmenter has no
-            use for it, so there it may be empty.
+        head_channels: Bottleneck width of a classifier's head, for each scale. It may be empty
+            for a segmenter, and with head_width.
         final_channels: Features before a classifier's last layer.
         groups: GroupNorm groups.
         downsamples: How often the stem halves the image: 0 to 3.
@@ -27,7 +27,7 @@ class MDEQConfig:
         post_affine: Whether the last GroupNorm of each scale has a weight and bias.
         warm_start: Start the finest scale at the injection, not at zero. It reuses no solution.
         channels_last: Keep the maps channels-last in memory. It changes the speed, and the results
-            only by rounding. CUDA's GroupNorm copies such maps, so try both on a GPU.
+            only by rounding. CUDA's GroupNorm copies such maps, so null means on a CPU only.
         learned_start: Predict where the solve starts, with one convolution for each scale.
         stem_channels: Channels of the stem's first convolution. Default: the finest scale's.
         stem_pool: Make the stem's last halving a max-pool rather than a stride, which learns
@@ -36,6 +36,8 @@ class MDEQConfig:
         mask_kernel: Side of a segmenter's last convolution, an odd number.
         mask_upscale: A segmenter predicts a square of this many logits a side at each position of
             the finest scale, which keeps thin objects. A power of 2, up to the stem's reduction.
+        head_width: If head_channels is empty, a classifier's head is a convolution with this many
+            channels, a max-pool and another convolution. That learns faster in a short run.
     """
 
     channels: tuple[int, ...] = (16, 16)
@@ -49,13 +51,14 @@ class MDEQConfig:
     fuse_affine: bool = True
     post_affine: bool = True
     warm_start: bool = False
-    channels_last: bool = True
+    channels_last: bool | None = True
     learned_start: bool = False
     stem_channels: int | None = None
     stem_pool: bool = False
     mask_channels: int | None = None
     mask_kernel: int = 1
     mask_upscale: int = 1
+    head_width: int | None = None
 
     def __post_init__(self) -> None:
         for name in ("channels", "head_channels"):
@@ -64,7 +67,7 @@ class MDEQConfig:
                 check_int(f"each of {name}", width, 1)
         check_int("expansion", self.expansion, 1)
         check_int("final_channels", self.final_channels, 1)
-        for name in ("stem_channels", "mask_channels"):
+        for name in ("stem_channels", "mask_channels", "head_width"):
             if getattr(self, name) is not None:
                 check_int(name, getattr(self, name), 1)
         check_int("mask_kernel", self.mask_kernel, 1)

@@ -5,7 +5,9 @@ from __future__ import annotations
 from collections.abc import Sequence
 from itertools import pairwise
 
+import torch
 from torch import Tensor, nn
+from torch.nn.functional import max_pool2d
 
 from deq.models.cell import conv
 from deq.models.config import MDEQConfig
@@ -53,6 +55,21 @@ class Bottleneck(nn.Module):
         return (self.norm3(self.conv3(h)) + self.shortcut(x)).relu_()
 
 
+class PlainNeck(nn.Module):
+    """Two convolutions with a max-pool between them, on all scales at the size of the coarsest."""
+
+    def __init__(self, config: MDEQConfig, width: int) -> None:
+        super().__init__()
+        self.first = _unit(sum(config.channels), width, 3)
+        self.final = _unit(width, config.final_channels, 3)
+
+    def forward(self, state: Sequence[Tensor]) -> Tensor:
+        y = state[0]
+        for coarser in state[1:]:
+            y = torch.cat([max_pool2d(y, 2, ceil_mode=True), coarser], dim=1)
+        return self.final(max_pool2d(self.first(y), 2, ceil_mode=True))
+
+
 class Neck(nn.Module):
     """Merges the scales, from fine to coarse, into one map of features."""
 
@@ -62,7 +79,7 @@ class Neck(nn.Module):
         if len(widths) != len(config.channels):
             raise ValueError(
                 f"channels {list(config.channels)} and head_channels {list(widths)} must each "
-                "have one entry for every scale"
+                "have one entry for every scale, unless head_width is given"
             )
         self.bottlenecks = nn.ModuleList(map(Bottleneck, config.channels, widths))
         self.downs = nn.ModuleList(

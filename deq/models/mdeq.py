@@ -15,7 +15,7 @@ from deq.backward.shine import SHINE
 from deq.layer import DEQ
 from deq.models.cell import MultiscaleCell, memory_format
 from deq.models.config import MDEQConfig
-from deq.models.head import Neck, stem
+from deq.models.head import Neck, PlainNeck, stem
 from deq.models.start import MultiscaleStart
 from deq.options import parse
 from deq.solution import Solution
@@ -82,7 +82,10 @@ class MDEQ(nn.Module):
 
     def _make_neck(self) -> tuple[nn.Module, int]:
         """What merges the scales, and the channels of its result."""
-        return Neck(self.config), self.config.final_channels
+        config = self.config
+        if config.head_width and not config.head_channels:
+            return PlainNeck(config, config.head_width), config.final_channels
+        return Neck(config), config.final_channels
 
     def reset_classifier(self, num_classes: int, global_pool: str | None = None) -> None:
         """Put in a new classifier for `num_classes`, pooling by `"avg"` or not at all (`""`)."""
@@ -107,7 +110,7 @@ class MDEQ(nn.Module):
             raise ValueError(
                 f"images must be (batch, {self.in_chans}, height, width), got {tuple(images.shape)}"
             )
-        layout = memory_format(self.config.channels_last)
+        layout = memory_format(self.config.channels_last, images)
         # Not contiguous(): it would leave a one-channel image, and so all the maps, channels-first.
         return self.stem(torch.empty_like(images, memory_format=layout).copy_(images))
 
@@ -124,7 +127,7 @@ class MDEQ(nn.Module):
             injection.new_zeros(batch, -(-height // 2**i), -(-width // 2**i), c).permute(0, 3, 1, 2)
             for i, c in enumerate(self.config.channels)
         )
-        if not self.config.channels_last:
+        if memory_format(self.config.channels_last, injection) != torch.channels_last:
             zeros = tuple(scale.new_zeros(scale.shape) for scale in zeros)
         return (injection.detach(), *zeros[1:]) if self.config.warm_start else zeros
 
@@ -163,7 +166,7 @@ class MDEQ(nn.Module):
     def forward_head(self, features: Tensor, pre_logits: bool = False) -> Tensor:
         """Pool the features and, unless `pre_logits`, classify them."""
         if self.global_pool:
-            features = features.mean(dim=(2, 3))
+            features = _spatial_mean(features)
         if pre_logits:
             return features
         return self.classifier(features.movedim(1, -1)).movedim(-1, 1)
@@ -178,3 +181,10 @@ class MDEQ(nn.Module):
 
     def forward(self, images: Tensor) -> Tensor:
         return self.forward_head(self.forward_features(images))
+
+
+def _spatial_mean(features: Tensor) -> Tensor:
+    if features.stride(1) != 1:
+        return features.mean(dim=(2, 3))
+    # So that the gradient is channels-last too. Mixed layouts make the layers before it far slower.
+    return features.movedim(1, -1).mean(dim=(1, 2))

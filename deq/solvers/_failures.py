@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+from functools import partial
+
 import torch
 from torch import Tensor
 
 from deq._compat import assert_on_device, unwrap_all
 from deq._core.advice import Advice, Reporter, advice
-from deq._core.host import largest, when_true
+from deq._core.host import is_capturing, largest, when_true
 from deq.solution import ConvergenceError, Status
 from deq.solvers.base import Solver
 
@@ -43,6 +45,13 @@ def warn_of(
     failures: dict[Advice, Tensor], inputs: list[Tensor], reporter: Reporter, wait: bool
 ) -> None:
     """Give the last of the warnings that any row calls for. `inputs` are the solve's own."""
+    if is_capturing(next(iter(failures.values())).device):
+        # By the time of the answer, a later replay has written over the inputs. So a NaN, which
+        # they might explain, is left to show in the result.
+        for message, rows in reversed(failures.items()):
+            if message is not NOT_FINITE:
+                when_true(rows, partial(reporter.fail, message), wait=False)
+        return
     inputs = [unwrap_all(x).detach() for x in inputs]
 
     def explain() -> None:

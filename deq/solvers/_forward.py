@@ -20,19 +20,13 @@ from deq._core.problem import Point
 from deq._core.trees import tensors
 from deq.solvers import _failures, _probes
 from deq.solvers._loop import Progress, advance, iterate
-from deq.solvers._pace import within_precision
+from deq.solvers._pace import ONE_EVALUATION, within_precision
 from deq.solvers._ties import may_be_tied
 from deq.solvers._verdict import Evidence, Verdict, judge
-from deq.solvers.anderson import Anderson
 from deq.solvers.base import Solver
-from deq.solvers.broyden import Broyden
-from deq.solvers.picard import Picard
 
 Compiler = Callable[[Callable[..., Any]], Callable[..., Any]]
 
-_ONE_EVALUATION = (Broyden, Anderson, Picard)
-"""A step of these is one evaluation with a state of fixed shape, so it can be compiled. That of a
-subclass may be anything."""
 _NOT_DROPPABLE = advice(
     "with drop_converged=True, a sample's result changed with the rest of the batch, so the solve "
     "was made again in full. Either the samples depend on each other (pass batched=False), or an "
@@ -93,7 +87,7 @@ class ForwardSolve:
         are `unrolled`. This is the one place that retries.
         """
         cell, equation = self.cell, self.equation
-        static = self.compile is not None and type(self.solver) in _ONE_EVALUATION
+        static = self.compile is not None and type(self.solver) in ONE_EVALUATION
         static = static and cell.execution.eager and not (unrolled or attempt)
         drops = self.independent and not (cell.execution.differentiable or static)
         may_be_last = self.solver.stops_early or not self.solver.max_steps
@@ -142,7 +136,7 @@ class ForwardSolve:
         if self.jittered and groups:
             steps = largest(start[0].norm.new_full((), solver.max_steps), groups)
             solver = dataclasses.replace(solver, max_steps=int(steps))
-        # With a tolerance the host waits at each step, so it may wait a few more times.
+        # With a tolerance the host waits now and then, so it may wait a few more times.
         waits = (solver.stops_early or evaluator.halts) and not evaluator.compiled
         # A function that changes is caught by repeating its first call, unless that was a shortcut.
         watches = waits or not self.cell.execution.differentiable
@@ -167,7 +161,7 @@ class ForwardSolve:
         if can_ask:
             evidence, z, is_kept = self._examine(evidence, evaluator, z, unrolled)
         else:  # Only a solver that returns its last evaluation is known to have kept the right one.
-            simple = type(solver) in _ONE_EVALUATION and not getattr(solver, "line_search", False)
+            simple = type(solver) in ONE_EVALUATION and not getattr(solver, "line_search", False)
             is_kept = simple and not (solver.keep_best or solver.stops_early or evaluator.halts)
             is_kept = is_kept and bool(run.stepped) and evaluator.kept is not None
         if watches and run.stepped and (self.strict or self.cell.stored_numbers() > stored):
@@ -206,9 +200,11 @@ class ForwardSolve:
         kept, suspects = evaluator.kept, _probes.suspects(run, solver, evaluator, self.z0)
         moved = None if kept is None or evaluator.kept_at is z else kept.z != z
         tied = None if self.independent else may_be_tied(run, equation, precision, unrolled)
-        has_moved, tests_ties, is_suspect = any_of(
-            [moved, tied, suspects], z.device, evaluator.groups
+        unseen = run.stepped[len(run.stepped) - run.unseen :]
+        has_moved, tests_ties, is_suspect, *ran = any_of(
+            [moved, tied, suspects, *unseen], z.device, evaluator.groups
         )
+        run.forget(ran.count(False))
         if tests_ties:
             evidence = evidence._replace(tests_ties=True)
         if not is_suspect:

@@ -8,8 +8,9 @@ from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
-from deq._core.host import bounds, largest, surely
+from deq._core.host import bounds, can_peek, is_capturing, largest, max_over_ranks, surely
 from deq._core.problem import Point, Problem, for_loop
 from deq._core.rows import select
 from deq.solution import Status
@@ -75,6 +76,14 @@ class Run:
     iterates: dict[int, Tensor]
     stopped: dict[Status, Tensor]
     """The samples that stopped for another reason than the tolerance or the budget."""
+    unseen: int = 0
+    """The last steps, which were taken without knowing whether any sample was still running."""
+
+    def forget(self, idle: int) -> None:
+        """Drop this many last steps, which came after every sample had stopped."""
+        if idle:
+            for each in (self.residuals, self.norms, self.scales, self.stepped):
+                del each[-idle:]
 
     def stop(self, rows: Tensor, reason: Status) -> None:
         """Stop those of `rows` that are still running."""
@@ -169,21 +178,38 @@ def iterate(
     run, own = _begin(solver, problem, point), for_loop(problem)
     # An exported graph takes every step, and masks the samples that have stopped.
     waits = (solver.stops_early or own.halts) and not own.compiled
+    if waits and is_capturing(point.z.device):
+        raise ValueError(
+            "a CUDA graph always takes the same steps, so it can't hold a solve with a tolerance "
+            f"or with halt; give {type(solver).__name__} tol=0"
+        )
     pace = Pace(solver, problem, point.z.dtype) if waits else None
+    is_free = waits and not own.groups and can_peek(point.norm)
+    unread: list[tuple[Tensor, Tensor | None]] = []
     del point
 
     while (k := len(run.stepped) + 1) <= solver.max_steps:
-        now, likely_last = run.last, k == solver.max_steps
+        likely_last, looks = k == solver.max_steps, True
         if pace is not None:
-            worst = _worst(now, run.limit, own.groups)  # the step's one wait for the device
-            if not worst:
-                break
-            if pace.has_stalled(worst, steps_left=solver.max_steps - k):
-                own.expect(last=False)
-                run.stop(at_rounding_floor(problem, now.point, now.active), Status.ROUNDING)
-                continue
-            likely_last = likely_last or (pace.is_nearly_done() and not own.static)
-        own.expect(likely_last, now.point, now.active)
+            unread.append((run.last.active, run.last.gauge))
+            if looks := is_free or k > pace.next_look:
+                figures, unread = _worst_of_each(unread, run.limit, own.groups), []
+                if not figures[-1]:
+                    run.forget(figures.count(0) - 1)
+                    break
+                pace.take(figures)
+                if pace.has_stalled(steps_left=solver.max_steps - k):
+                    own.expect(last=False)
+                    own.leave_out()
+                    floored = at_rounding_floor(problem, run.last.point, run.last.active)
+                    run.stop(floored, Status.ROUNDING)
+                    if not _worst(run.last.active, run.last.gauge, run.limit, own.groups):
+                        break
+            likely_last = likely_last or (pace.is_nearly_done(k - 1) and not own.static)
+        now = run.last
+        own.expect(likely_last)
+        if looks:
+            own.leave_out(now.point, now.active)
         run.stepped.append(now.active)
         run.last = now = step(solver, problem, now)
         run.residuals.append(now.residual)
@@ -198,7 +224,9 @@ def iterate(
             run.stop(rows, Status.HALTED)
         if (stuck := solver.gave_up(now.state)) is not None:
             run.stop(stuck, Status.STALLED)
+    run.unseen = len(unread)
     own.expect(last=False)
+    own.leave_out()
     return run
 
 
@@ -232,17 +260,27 @@ def _gauge(
     return point.norm / allowed.clamp(min=torch.finfo(allowed.dtype).tiny), 1.0
 
 
-def _worst(now: Progress, limit: float, groups: Sequence[Any]) -> float:
+def _worst(active: Tensor, gauge: Tensor | None, limit: float, groups: Sequence[Any]) -> float:
     """The largest gauge of the running samples as a multiple of `limit`, or 0 if there are none."""
-    if now.gauge is None:
-        return torch.inf if largest(now.active.float(), groups) else 0.0
+    if gauge is None:
+        return torch.inf if largest(active.float(), groups) else 0.0
     if not groups:  # Across ranks, a NaN might not reach them all.
-        worst = largest(now.gauge)
+        worst = largest(gauge)
         if worst <= limit:
             return 0.0
         if worst > 1.001 * limit:  # Otherwise it is NaN, or so close that the mask must decide.
             return worst / limit
-    return largest(now.gauge.masked_fill(~now.active, 0), groups) / limit
+    return largest(gauge.masked_fill(~active, 0), groups) / limit
+
+
+def _worst_of_each(steps: list[Any], limit: float, groups: Sequence[Any]) -> list[float]:
+    """`_worst` for each pair of `active` and `gauge`, in one wait."""
+    if len(steps) == 1:
+        return [_worst(steps[0][0], steps[0][1], limit, groups)]
+    active, gauges = map(torch.stack, zip(*steps))
+    # The padding serves a rank whose batch is empty.
+    worst = pad(gauges.detach().where(active, 0), (0, 1)).amax(1)
+    return [figure / limit for figure in max_over_ranks(worst, groups).tolist()]
 
 
 def objective_slack(objective: Tensor) -> Tensor:

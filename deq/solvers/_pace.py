@@ -1,52 +1,92 @@
-"""What the loop learns from its one look at the residuals in each step."""
+"""What the loop learns from its looks at the residuals."""
 
 from __future__ import annotations
 
 import dataclasses
 import math
+from itertools import pairwise
 
 import torch
 from torch import Tensor
 
 from deq._cell.evaluator import Evaluator
+from deq._compat import in_torch_func
 from deq._core.host import any_of
 from deq._core.precision import EPS
 from deq._core.problem import Point, Problem, for_loop
+from deq.solvers.anderson import Anderson
 from deq.solvers.base import Solver
+from deq.solvers.broyden import Broyden
+from deq.solvers.picard import Picard
+
+ONE_EVALUATION = (Broyden, Anderson, Picard)
+"""A step of these is one evaluation with a state of fixed shape, so it can be compiled, and an idle
+one costs little. That of a subclass may be anything."""
+_LONGEST_GAP = 8
+"""The most steps between two looks."""
 
 
 class Pace:
-    """Follows the worst residual of the running samples, as a multiple of the tolerance, to guess
-    when the next step will be the last and when the steps have stopped making progress."""
+    """Follows the worst residual of the running samples, as a multiple of the tolerance. It says
+    when to look again, when the next step will be the last, and when progress has stopped.
+
+    A look makes the host wait for a GPU. A sample that has stopped stays as it is, so a late look
+    changes no result, and at worst costs some idle steps. Where looking is free the loop does so at
+    each step, but tests for the rounding floor at the same steps, so that all devices agree.
+
+    Attributes:
+        next_look: The number of steps after which to look.
+    """
 
     def __init__(self, solver: Solver, problem: Problem, dtype: torch.dtype) -> None:
-        tol = solver.tolerance(dtype)
-        self._noise = for_loop(problem).noise / tol if tol else 0.0
-        self._previous = self._latest = self._lowest = math.inf
-        self._idle, self._patience, self._probed = 0, 3, False
+        own, tol = for_loop(problem), solver.tolerance(dtype)
+        self._noise = own.noise / tol if tol else 0.0
+        # A tolerance above the cell's rounding error is usually met, so that test can wait.
+        self._may_stall = tol < own.rounding or not own.rounding
+        self._skips = type(solver) in ONE_EVALUATION and not own.halts and not in_torch_func()
+        self._figures: list[float] = []
+        self._lowest, self._idle, self._patience = math.inf, 0, 3
+        self.next_look = 0
 
-    def has_stalled(self, worst: float, steps_left: int) -> bool:
-        """Take in the latest figure, and say whether to test for the rounding floor."""
-        if self._probed:  # no step has been taken since the test
-            self._probed = False
-            return False
-        self._previous, self._latest = self._latest, worst
-        self._idle = 0 if worst < 0.9 * self._lowest else self._idle + 1
-        self._lowest = self._lowest if self._idle else worst
-        if (
-            self._idle < self._patience
-            or worst > self._noise
-            or worst == math.inf
-            or steps_left < 2
-        ):
-            return False
-        # The test costs two evaluations, so a problem that is merely hard meets it ever less often.
-        self._idle, self._patience, self._probed = 0, 2 * self._patience, True
-        return True
+    def take(self, figures: list[float]) -> None:
+        """Take in the figures since the last call, one for each step."""
+        for worst in figures:
+            self._idle = 0 if worst < 0.9 * self._lowest else self._idle + 1
+            self._lowest = self._lowest if self._idle else worst
+        self._figures += figures
 
-    def is_nearly_done(self) -> bool:
-        """Whether one more step at about the latest rate would meet the tolerance."""
-        return self._previous < math.inf and self._latest * self._latest < 4 * self._previous
+    def has_stalled(self, steps_left: int) -> bool:
+        """Whether to test for the rounding floor now. It also plans the next look."""
+        steps, worst = len(self._figures) - 1, self._figures[-1]
+        if steps < self.next_look:
+            return False
+        stalled = self._idle >= self._patience and worst <= self._noise and steps_left >= 2
+        if stalled:  # The test costs two evaluations, so a hard problem meets it ever less often.
+            self._idle, self._patience = 0, 2 * self._patience
+        self.next_look = steps + (self._gap() if self._skips and not stalled else 1)
+        return stalled
+
+    def is_nearly_done(self, steps: int) -> bool:
+        """Whether the step after `steps` would meet the tolerance, at about the latest rate."""
+        if len(self._figures) < 2 or self._figures[-2] == math.inf:
+            return False
+        if (unseen := steps + 1 - len(self._figures)) and steps + 1 < self.next_look:
+            return False
+        previous, latest = self._figures[-2:]
+        return (
+            latest * min(latest / previous, 1) ** (unseen + 1) < 4 or latest * latest < 4 * previous
+        )
+
+    def _gap(self) -> int:
+        """About the steps that are still needed, at the best of the recent rates."""
+        *earlier, worst = self._figures[-4:]
+        gains = [math.log(a / b) for a, b in pairwise([*earlier, worst]) if math.inf > a > b]
+        needed = math.log(worst) / max(gains) if gains else 1 + (worst > 30)
+        most = _LONGEST_GAP
+        if self._may_stall and self._noise:  # No later than the first step that could call for it.
+            far = 0.9 * self._lowest > self._noise
+            most = min(most, self._patience + 1 if far else self._patience - self._idle)
+        return max(math.ceil(min(needed, most)), 1) if needed == needed else 1
 
 
 def within_precision(solver: Solver, problem: Evaluator) -> Solver:

@@ -227,6 +227,8 @@ def _slack(evidence: Evidence) -> float:
 
 def _ran_off(run: Run, equation: Equation) -> Tensor | None:
     """The rows whose relative residual is small only because the state has become huge."""
+    if not run.stepped:
+        return None
     last = run.last
     is_latest = last.best.z is last.point.z
     if is_latest and bounds(last.point.scale)[1] <= RUNAWAY * bounds(run.scales[0])[0]:

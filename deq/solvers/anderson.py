@@ -98,7 +98,8 @@ class Anderson(Solver):
         eye, limits = torch.eye(memory, dtype=z.dtype, device=z.device), torch.finfo(z.dtype)
         ridge = eye * limits.tiny, 1 + eye * (16 * limits.eps)
         # A short memory is soon full, and slicing its used part would cost more than it saves.
-        fixed = memory <= USUAL_STEPS or for_loop(problem).static or for_loop(problem).compiled
+        own = for_loop(problem)
+        fixed = (memory <= USUAL_STEPS and self.max_steps > 1) or own.static or own.compiled
         return AndersonState(
             VectorBuffer(z, problem.space, memory, zeroed=fixed),
             VectorBuffer(z, problem.space, memory, zeroed=fixed),

@@ -33,6 +33,7 @@ from deq.training.collectives import world_size
 from deq.training.datamodule import RunDataModule
 from deq.training.distributed import close_gloo, one_device_arguments, trainer_arguments
 from deq.training.errors import RunInterrupted
+from deq.training.fixed_steps import check_cuda_graph
 from deq.training.loggers import own_loggers, quiet_tensorboard_thread
 from deq.training.optimizers import check_optimizer
 from deq.training.run_module import RunModule
@@ -134,6 +135,8 @@ def prepare(config: Config, recipe: str = "run", only_device: int | None = None)
 
     seed_cpu(config.seed)
     model = _make_model(config)
+    if config.deq.cuda_graph:
+        check_cuda_graph(model, config, cuda, trainer.world_size)
     module = RunModule(model, build_task(config, data.class_counts), config, plan)
     saver.monitor, saver.mode = f"val/{module.task.monitor}", module.task.mode
     parameters = sum(parameter.numel() for parameter in model.parameters())

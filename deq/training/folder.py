@@ -7,6 +7,7 @@ import hashlib
 import itertools
 import os
 import time
+from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
@@ -27,7 +28,7 @@ _RUNTIME_KEYS = (
     *("trainer.precision", "trainer.accumulate_grad_batches", "trainer.limit_val_batches"),
     *("trainer.check_val_every_n_epoch", "trainer.log_every_n_steps", "trainer.deterministic"),
     *("trainer.enable_progress_bar", "trainer.gradient_clip_val", "model.channels_last"),
-    *("trainer.logger", "trainer.callbacks", "data.cache"),
+    *("trainer.logger", "trainer.callbacks", "data.cache", "deq.cuda_graph"),
     "data.labels",  # The data settles it, and the data is checked.
 )
 
@@ -105,19 +106,32 @@ def latest_checkpoint(folder: Path) -> Path | None:
     return None
 
 
-def saved_finetuning_config(
-    root: str, name: str | None, recipe: str, source: str
-) -> dict[str, Any] | None:
-    """The config of the run that would resume, if it began at `source` and has been saved."""
+def saved_configs(root: str, name: str | None, recipe: str) -> Iterator[dict[str, Any]]:
+    """The configs of the saved runs that a command might resume."""
     folders = [Path(root).expanduser() / name] if name is not None else []
     if name is None and "SLURM_JOB_ID" in os.environ:
         pattern = glob.escape(f"{recipe}-job{os.environ['SLURM_JOB_ID']}-") + "*"
         folders = sorted(Path(root).expanduser().glob(pattern))
-    for path in (folder / file for folder in folders for file in (LAST, PREVIOUS, BEST)):
-        with suppress(OSError, ValueError):
-            if (config := read_checkpoint(path)["config"])["run"]["finetune"] == source:
-                return config
-    return None
+    for folder in folders:
+        for file in (LAST, PREVIOUS, BEST):
+            with suppress(OSError, ValueError):
+                yield read_checkpoint(folder / file)["config"]
+                break
+
+
+def saved_finetuning_config(
+    root: str, name: str | None, recipe: str, source: str
+) -> dict[str, Any] | None:
+    """The config of the run that would resume, if it began at `source` and has been saved."""
+    found = saved_configs(root, name, recipe)
+    return next((config for config in found if config["run"]["finetune"] == source), None)
+
+
+def would_resume(config: Config, recipe: str) -> bool:
+    """Whether a saved run has these settings, apart from those that the data will fill in."""
+    wanted = {k: v for k, v in _hyperparameters(config).items() if v is not None}
+    saved = saved_configs(config.run.root, config.run.name, recipe)
+    return any(wanted.items() <= _hyperparameters(Config.from_dict(s)).items() for s in saved)
 
 
 def check_same_run(saved: dict[str, Any], config: Config, folder: Path) -> None:

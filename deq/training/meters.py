@@ -11,6 +11,9 @@ from torch import Tensor
 
 from deq.training.collectives import gather_objects
 
+_MOST_KEPT = 256
+"""Figures of one name are added up once there are this many."""
+
 
 class AverageMeters:
     """Means by name, over all ranks. The ranks needn't have seen the same names."""
@@ -18,16 +21,29 @@ class AverageMeters:
     def __init__(self, finite_only: bool = False) -> None:
         self._finite_only = finite_only
         self._totals: dict[str, tuple[Any, Any]] = {}
+        self._kept: dict[str, list[Tensor]] = {}
 
-    def add(self, name: str, figure: Tensor, weight: Tensor | int = 1) -> None:
-        value, count = figure.detach().float(), figure.numel()
+    def add(self, name: str, figure: Tensor, weight: Tensor | int | None = None) -> None:
+        """Without a `weight` the figure is only kept, which launches no kernel."""
+        self._totals.setdefault(name, (0, 0))
+        if weight is not None:
+            self._add(name, figure.detach(), weight)
+            return
+        self._kept.setdefault(name, []).append(figure.detach().reshape(-1))
+        if len(self._kept[name]) >= _MOST_KEPT:
+            self._add(name, torch.cat(self._kept.pop(name)), 1)
+
+    def _add(self, name: str, figure: Tensor, weight: Tensor | int) -> None:
+        value, count = figure.float(), figure.numel()
         if self._finite_only:
             value, count = value.nan_to_num(0, 0, 0), value.isfinite().sum()  # type: ignore[assignment]
-        total, counted = self._totals.get(name, (0, 0))
+        total, counted = self._totals[name]
         self._totals[name] = total + weight * value.sum(), counted + weight * count
 
     def compute_and_reset(self) -> dict[str, float]:
         """The means so far. All ranks must call it."""
+        for name in list(self._kept):
+            self._add(name, torch.cat(self._kept.pop(name)), 1)
         own = {name: (float(total), float(count)) for name, (total, count) in self._totals.items()}
         self._totals, ranks, means = {}, gather_objects(own), {}
         for name in dict.fromkeys(name for rank in ranks for name in rank):

@@ -26,7 +26,7 @@ from deq.solution import Solution, for_losses
 from deq.stabilizers import JacobianRegularizer, correction_loss
 from deq.training.callbacks.step_overrides import StepOverrides
 from deq.training.evaluation import Evaluator, batch_size, scalars
-from deq.training.muon import avoid_emulated_bf16
+from deq.training.muon import batched
 from deq.training.solves import SolveRecorder
 from deq.training.tasks.base import Task
 from deq.training.tasks.classification import ClassificationTask
@@ -60,7 +60,7 @@ class DEQModule(pl.LightningModule):
         correction_decay: The `decay` of `correction_loss`.
         lr: The learning rate. Default: the optimiser's own.
         optimizer: Makes the optimiser from the parameters, as `torch.optim.SGD` does. timm's `Muon`
-            is made to compute in float32 on hardware without bf16.
+            is replaced by a faster subclass with the same results.
             Default: Adam.
         scheduler: Makes a scheduler from the optimiser. It is stepped after each step, except
             that `ReduceLROnPlateau` follows `val/loss` by epoch.
@@ -143,8 +143,7 @@ class DEQModule(pl.LightningModule):
     def configure_optimizers(self) -> Any:
         trained = [parameter for parameter in self.parameters() if parameter.requires_grad]
         rate: dict[str, Any] = {} if self.lr is None else {"lr": self.lr}
-        optimizer = self._make_optimizer(trained, **rate)
-        avoid_emulated_bf16(optimizer, self.device.type == "cuda")
+        optimizer = batched(self._make_optimizer(trained, **rate), self.device.type == "cuda")
         if self._make_scheduler is None:
             return optimizer
         scheduler = self._make_scheduler(optimizer)
@@ -167,6 +166,12 @@ class DEQModule(pl.LightningModule):
         self._regularized = True
         inputs, target = self.task.unpack(batch)
         inputs, loss_target = self.task.augment(inputs, target)
+        total, (loss, output) = self._losses(inputs, loss_target)
+        self._log_figures("train", {"loss": loss} | self._score(inputs, output, target))
+        return total
+
+    def _losses(self, inputs: Any, loss_target: Any) -> tuple[Tensor, Any]:
+        """The loss with the regularisers, and then the task's own loss and the model's output."""
 
         def outer_loss(state: Any) -> Tensor:
             return self.task.loss(self.model.readout(state), loss_target)  # type: ignore[operator]
@@ -182,8 +187,8 @@ class DEQModule(pl.LightningModule):
         with self._recorder:
             output = self.task(self.model, inputs)
         loss = self.task.loss(output, loss_target)
-        self._log_figures("train", {"loss": loss} | self._score(inputs, output, target))
-        return sum((self._penalty(*solve, outer_loss) for solve in self._recorder.solves), loss)
+        penalties = (self._penalty(*solve, outer_loss) for solve in self._recorder.solves)
+        return sum(penalties, loss), (loss, output)
 
     def _score(self, inputs: Any, output: Any, target: Any) -> dict[str, Tensor]:
         if not self.task.metrics_in_training:
@@ -255,9 +260,12 @@ class DEQModule(pl.LightningModule):
             super().backward(loss, *args, **kwargs)
         finally:
             self._overrides.end_backward()
-        # `fell_back` is known only after the backward pass.
-        means = self._recorder.take_means()
+        means = self._solve_figures()
         self._log_figures("train", {k: v for k, v in means.items() if k not in self.task.metrics})
+
+    def _solve_figures(self) -> dict[str, Tensor]:
+        """They include `fell_back`, which is known only after the backward pass."""
+        return self._recorder.take_means()
 
     def validation_step(self, batch: Any, batch_idx: int, dataloader_idx: int = 0) -> Tensor | None:
         self._overrides.end_backward()  # in case the step before returned no loss

@@ -12,9 +12,10 @@ from timm.scheduler import CosineLRScheduler, PolyLRScheduler
 from timm.scheduler.scheduler import Scheduler
 from torch import nn
 
+from deq._compat import TAKES_FOUND_INF
 from deq._core.checks import nearest
 from deq.config.schema import OptimConfig
-from deq.training.muon import avoid_emulated_bf16
+from deq.training.muon import BatchedMuon, batched
 
 
 def check_optimizer(name: str, cuda: bool) -> None:
@@ -50,7 +51,10 @@ def make_optimizer(model: nn.Module, config: OptimConfig) -> torch.optim.Optimiz
         filter_bias_and_bn=False,  # the published recipes decay everything
         **({"fused": True} if fused else {}),  # type: ignore[arg-type]
     )
-    avoid_emulated_bf16(optimizer, cuda)
+    if isinstance(optimizer := batched(optimizer, cuda), BatchedMuon):
+        # A loss scaler then hands over `found_inf` rather than wait for it. Not in `DEQModule`,
+        # since Lightning refuses to clip the gradient for such an optimiser.
+        setattr(optimizer, TAKES_FOUND_INF, cuda)
     return optimizer
 
 

@@ -14,9 +14,11 @@ from torch import Tensor, nn
 from deq.config.build import budget_schedule
 from deq.config.schema import Config
 from deq.data.augmentation import seed_cpu
-from deq.models.layers import find_layers
+from deq.models.layers import find_layers, unrolled_steps
 from deq.models.mdeq import MDEQ
-from deq.stabilizers import project_spectral_
+from deq.stabilizers import is_due, project_spectral_
+from deq.training.compiling import CompiledSolve
+from deq.training.cuda_graph import Step, StepGraphs
 from deq.training.module import DEQModule
 from deq.training.optimizers import make_optimizer, make_schedule
 from deq.training.plan import Plan
@@ -43,12 +45,9 @@ class RunModule(DEQModule):
         self.config, self.plan = config, plan
         self.optimizer_state: dict[str, Any] | None = None
         self.ema = None if (decay := config.optim.ema_decay) is None else _average(model, decay)
-        if config.deq.compile:
-            for layer in find_layers(model).values():
-                if isinstance(layer.cell, nn.Module):
-                    layer.cell.compile(dynamic=False)
-                else:
-                    layer.cell = torch.compile(layer.cell, dynamic=False)
+        layers = find_layers(model).values() if config.deq.compile else ()
+        self._compiled = {layer: CompiledSolve(layer, config, plan.warmup > 0) for layer in layers}
+        self.graphs = StepGraphs(nn.ModuleList([model, task])) if config.deq.cuda_graph else None
         self._sizes: list[torch.Size] = []
         if config.deq.spectral_bound is not None:
             if not isinstance(model, MDEQ):
@@ -81,10 +80,26 @@ class RunModule(DEQModule):
         if self.on_gpu:
             torch.cuda.manual_seed(seed)
         self.schedule.step_update(self.global_step)
+        for layer, solve in self._compiled.items():
+            self._overrides.for_batch(layer, _solve_by=solve)
         return super().training_step(batch, batch_idx)
+
+    def _losses(self, inputs: Any, loss_target: Any) -> tuple[Tensor, Any]:
+        if self.graphs is None:
+            return super()._losses(inputs, loss_target)
+        budgets = tuple(layer.train_steps for layer in self._recorder.names)
+        depth, penalised = unrolled_steps(self.model), is_due(self.regularizer, self.global_step)
+        step, batch = Step(super()._losses, self._recorder.take_means), (inputs, loss_target)
+        key = (budgets, penalised) if depth is None else depth
+        return self.graphs.forward(step, batch, key) or step.forward(*batch)
+
+    def _solve_figures(self) -> dict[str, Tensor]:
+        replayed = None if self.graphs is None else self.graphs.take_figures()
+        return super()._solve_figures() if replayed is None else replayed
 
     def optimizer_step(self, *args: Any, **kwargs: Any) -> None:
         super().optimizer_step(*args, **kwargs)
+        # A step that the GPU skips by itself leaves the weights as they were, so these do no harm.
         if all(parameter.grad is None for parameter in self.model.parameters()):  # it was skipped
             return
         if (bound := self.config.deq.spectral_bound) is not None:
@@ -102,7 +117,12 @@ class RunModule(DEQModule):
 
     def _log_figures(self, stage: str, figures: Mapping[str, Any], **options: Any) -> None:
         # `MetricsLogger` passes their means on to the loggers.
-        super()._log_figures(stage, figures, logger=False, **options)
+        if stage != "train" or self.trainer.progress_bar_callback is not None:
+            super()._log_figures(stage, figures, logger=False, **options)
+        elif figures:  # `self.log` would take a twentieth of a small model's step.
+            # A copy, since a CUDA graph writes over its outputs.
+            values = torch.stack([value.detach().float().reshape(()) for value in figures.values()])
+            self.trainer.callback_metrics.update(zip((f"train/{k}" for k in figures), values))
 
 
 def _average(model: nn.Module, decay: float) -> ModelEmaV3:

@@ -67,7 +67,10 @@ class SolveRecorder:
         parts: dict[str, list[Tensor]] = {}
         for name, figure in self.take_figures():
             parts.setdefault(name, []).append(figure.flatten())
-        return {name: torch.cat(figures).mean() for name, figures in parts.items()}
+        joined = {
+            k: found[0] if len(found) == 1 else torch.cat(found) for k, found in parts.items()
+        }
+        return {name: figures.mean() for name, figures in joined.items()}
 
     def largest_residuals(self, count: int) -> Tensor | None:
         """For each of `count` samples, if any solve was for them."""

@@ -14,7 +14,7 @@ from deq.checkpoint.format import read_checkpoint
 from deq.config.recipes import read_recipe
 from deq.models import load_checkpoint
 from tests.runs import assert_same_run, make_scenes, read_log
-from tests.training.test_resume import BUSY, intercept
+from tests.training.test_resume import BUSY, intercept, poison
 
 pytestmark = pytest.mark.cuda
 
@@ -121,6 +121,32 @@ def test_a_stopped_run_resumes_to_the_same_weights(train, monkeypatch, simulated
     stop_at(step, train, monkeypatch, *GPU, *BUSY)
     assert "Resuming" in train(*GPU, *BUSY, name="b").err
     assert_same_run("runs/a", "runs/b")
+
+
+@pytest.mark.parametrize("optimizer", ["adamw", "sgd", "nmuon", "lamb"])
+@pytest.mark.parametrize("bad", [{0}, {2, 5}])
+def test_a_step_that_the_gpu_skips_is_as_one_that_the_host_skips(
+    train, monkeypatch, simulated, optimizer, bad
+):
+    words = (*GPU, f"--optim.name={optimizer}", "--optim.weight_decay=0.1", "-s", "Broyden(tol=0)")
+    words += ("--trainer.log_every_n_steps=99", "--trainer.gradient_clip_val=1")
+    intercept(monkeypatch, "training_step", bad, poison)
+    said = train(*words).err
+    assert all(f"Step {step + 1} is not finite" in said for step in bad)
+    monkeypatch.setattr("deq.training.callbacks.nonfinite.TAKES_FOUND_INF", "never")
+    if torch.cuda.get_device_capability() >= (8, 0):  # That name also says who is to unscale.
+        train(*words, name="b")
+        first, second = (read_checkpoint(f"runs/{name}") for name in "ab")
+        assert first["training"]["progress"]["skipped"] == len(bad)
+        assert_close(first["state_dict"], second["state_dict"], rtol=0, atol=1e-3)
+    assert all(w.isfinite().all() for w in read_checkpoint("runs/a")["state_dict"].values())
+
+
+def test_a_run_whose_steps_all_fail_stops_and_keeps_its_checkpoint(train, monkeypatch):
+    intercept(monkeypatch, "training_step", range(4, 12), poison)
+    words = ("--trainer.max_epochs=3", "--trainer.log_every_n_steps=99")
+    assert "5 steps in a row" in train(*GPU, *words, code=1).err
+    assert read_checkpoint("runs/a")["training"]["progress"]["step"] == 4
 
 
 @pytest.mark.parametrize("optimizer", ["adam", "sgd", "nmuon"])

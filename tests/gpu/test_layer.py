@@ -130,16 +130,38 @@ def test_without_a_tolerance_neither_pass_waits(pairing, simulated):
 
 
 @each_solver()
-def test_with_a_tolerance_each_step_waits_once(pairing, simulated):
+def test_with_a_tolerance_a_step_waits_at_most_once(pairing, simulated):
     if pairing.solver == deq.Newton(dense_up_to=0):
         pytest.skip("its linear solves wait too")
     layer, x = pairing.with_solvers(max_steps=5).layer(Contraction().cuda()), inputs().cuda()
     with simulated.counting() as counts:
         layer(x)
     for_ties = isinstance(pairing.solver, deq.Newton)
-    assert (
-        5 <= simulated.waits(counts) - for_ties <= 7
-    )  # It also looks at the result, and for failures.
+    # It also looks at the result, and for failures.
+    assert 2 <= simulated.waits(counts) - for_ties <= 7
+
+
+@pytest.mark.parametrize("kind", [deq.Broyden, deq.Anderson, deq.Picard])
+@pytest.mark.parametrize("dtype", [torch.float64, torch.float32, torch.bfloat16])
+@pytest.mark.parametrize("budget", [9, 60])
+@pytest.mark.filterwarnings("ignore::RuntimeWarning")
+def test_looking_less_often_changes_no_result(simulated, monkeypatch, kind, dtype, budget):
+    weight, x = torch.randn(2, 24, 24).to("cuda", dtype).unbind()
+    rates = torch.linspace(0.02, 0.17, 24).to(x)[:, None]
+    backward = deq.JacobianFree() if kind is deq.Picard else deq.SHINE()
+    layer = deq.DEQ(lambda z, x: (rates * z @ weight + x).tanh(), kind(max_steps=budget), backward)
+
+    def solve():
+        with simulated.counting() as counts:
+            found = layer.solve(x.requires_grad_())
+        gradient = torch.autograd.grad(found.value.square().sum(), x)
+        return (found.value, found.steps, found.status, found.trace, gradient), counts
+
+    seldom, few = solve()
+    monkeypatch.setattr("deq.solvers._pace._LONGEST_GAP", 1)
+    always, many = solve()
+    assert_close(seldom, always, rtol=0, atol=0)
+    assert simulated.waits(few) < simulated.waits(many)
 
 
 def test_a_batch_of_graphs_waits_three_times_without_a_tolerance(simulated):

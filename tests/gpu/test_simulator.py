@@ -45,4 +45,46 @@ def test_an_unknown_torch_skips_it_unless_it_is_required(required):
     code += f"sys.exit(pytest.main({words}))"
     done = subprocess.run([sys.executable, "-c", code], cwd=ROOT, capture_output=True, text=True)
     assert "knows torch 1.0, and this is" in done.stdout + done.stderr
-    assert (done.returncode != 0) == required and ("3 skipped" in done.stdout) != required
+    assert (done.returncode != 0) == required and ("8 skipped" in done.stdout) != required
+
+
+@pytest.mark.cuda
+def test_a_graph_runs_only_when_replayed_and_on_the_memory_that_it_recorded(simulated):
+    x, count, graph = torch.ones(64, device="cuda"), torch.zeros((), device="cuda"), new_graph()
+    with torch.cuda.graph(graph):
+        doubled, mask = 2 * x, torch.nn.functional.dropout(x)
+        count += 1
+    assert count == 0 and doubled.isnan().all()
+    graph.replay()
+    first = mask.clone()
+    x += 1
+    x = x + 5  # The graph knows nothing of this tensor.
+    with simulated.counting() as counts:
+        graph.replay()
+    assert counts.total() == 1 and count == 2 and (doubled == 4).all()
+    assert not (mask == 0).equal(first == 0)
+
+
+@pytest.mark.cuda
+def test_a_graph_may_write_over_a_later_one_in_its_pool(simulated):
+    x, graphs, pool = torch.ones(2, device="cuda"), [new_graph(), new_graph()], (0, 0)
+    for graph in graphs:
+        with torch.cuda.graph(graph, pool):
+            result = x + 1
+    for graph, is_whole in zip(reversed(graphs), (True, False)):
+        graph.replay()
+        assert (result == 2).all() == is_whole
+
+
+@pytest.mark.cuda
+@pytest.mark.parametrize(
+    "wait", [torch.Tensor.item, torch.Tensor.cpu, lambda _: torch.cuda.synchronize()]
+)
+def test_a_wait_in_a_capture_fails(simulated, wait):
+    x = torch.ones(1, device="cuda")
+    with pytest.raises(RuntimeError, match="stream is capturing"), torch.cuda.graph(new_graph()):
+        wait(x)
+
+
+def new_graph():
+    return torch.cuda.CUDAGraph()

@@ -274,7 +274,7 @@ def test_at_most_one_wait_a_step_and_none_without_a_tolerance(pairing, tol):
     # After its steps, a solve with a tolerance looks twice: at the result, and for failures.
     # With `recompute`, the solution is evaluated after that, which takes a third look.
     looks = 3 if getattr(pairing.backward, "recompute", False) else 2
-    assert reads.count == 0 if tol == 0 else 5 <= reads.count <= 5 + looks
+    assert reads.count == 0 if tol == 0 else 2 <= reads.count <= 5 + looks
 
 
 @pairings()

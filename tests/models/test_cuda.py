@@ -77,3 +77,32 @@ def test_the_half_precision_path_has_the_right_values_and_gradients(
     assert relative_error(value.double(), exact[0]) < 4 * torch.finfo(dtype).eps
     # Rounding flips a few ReLUs, so the gradient's error goes as the root of the value's.
     assert relative_error(gradient.double(), exact[1]) < 3 * torch.finfo(dtype).eps ** 0.5
+
+
+@pytest.mark.cuda
+@pytest.mark.parametrize("backward", ["Phantom(steps=2)", "SHINE(recompute=True)", "Implicit"])
+def test_weights_are_cast_once_for_a_solve_with_the_same_gradient(simulated, monkeypatch, backward):
+    config = MDEQConfig(channels=(8, 8, 8), head_channels=(2, 2, 2), channels_last=None)
+    model = MDEQ(config, solver="Broyden(max_steps=6, tol=0)", backward=backward).cuda()
+    model.deq.cell.blocks[0].norm1.bias.requires_grad_(False)
+    images = torch.randn(4, 3, 8, 8, device="cuda")
+
+    def step():
+        model.zero_grad()
+        with simulated.counting() as counts, torch.autocast("cuda", torch.bfloat16):
+            loss = model(images).float().square().sum()
+        loss.backward()
+        gradients = {name: p.grad for name, p in model.named_parameters() if p.requires_grad}
+        return loss, torch.cat([each.flatten() for each in gradients.values()]), counts
+
+    loss, gradient, once = step()
+    assert all(
+        isinstance(m.weight, torch.nn.Parameter)
+        for m in model.deq.cell.modules()
+        if isinstance(m, torch.nn.GroupNorm)
+    )
+    monkeypatch.setattr(type(model.deq.cell), "lowered_parameters", lambda _: [])
+    expected_loss, expected, each_call = step()
+    assert loss == expected_loss and (gradient - expected).norm() < 0.02 * expected.norm()
+    assert 3 * once["kernel", "_to_copy"] < each_call["kernel", "_to_copy"]
+    assert not once["kernel", "layout copy"]

@@ -1,6 +1,7 @@
 // Puts the simulated device in CUDA's place. Everything above the kernels stays torch's own.
 #include <ATen/detail/CUDAHooksInterface.h>
 #include <c10/core/impl/DeviceGuardImplInterface.h>
+#include <c10/util/ScopeExit.h>
 #include <torch/library.h>
 
 #include "kernel.h"
@@ -59,6 +60,25 @@ struct Hooks : at::CUDAHooksInterface {
 
 void run(const OperatorHandle& op, torch::jit::Stack* stack) { Call(op, stack).run(); }
 
+void replay(int64_t id) {
+  is_replaying = true;
+  auto finish = make_scope_exit([] { is_replaying = false; });
+  for (const auto& launch : graphs.at(id).launches) {
+    torch::jit::Stack stack = launch.arguments;
+    Call(launch.op, &stack).run();
+    for (size_t i = 0; i < launch.results.size(); i++) {
+      if (launch.results[i].isNone()) continue;
+      std::vector<Tensor> fresh;
+      map_tensors(stack[i], [&](const Tensor& tensor) { return fresh.emplace_back(tensor); });
+      auto next = fresh.begin();
+      map_tensors(launch.results[i], [&](const Tensor& tensor) {
+        Aliases on_cpu{Device(kCPU)};
+        return on_cpu.of(tensor).copy_(on_cpu.of(*next++));
+      });
+    }
+  }
+}
+
 void ignore(const OperatorHandle& op, torch::jit::Stack* stack) {
   torch::jit::drop(*stack, op.schema().arguments().size());
 }
@@ -115,6 +135,11 @@ void install(at::Generator random, bool tf32) {
 
 TORCH_LIBRARY(simulated, library) {
   library.def("install", &install);
+  library.def("begin_capture", &begin_capture);
+  library.def("end_capture", &end_capture);
+  library.def("replay", &replay);
+  library.def("spoil", &spoil);
+  library.def("forget_graph", [](int64_t id) { graphs.erase(id); });
   library.def("bytes_in_use", [] { return bytes_in_use.load(); });
   library.def("peak_bytes", [] { return peak_bytes.load(); });
   library.def("reset_peak", [] { peak_bytes = bytes_in_use.load(); });

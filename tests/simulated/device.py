@@ -12,7 +12,7 @@ import warnings
 
 import torch
 
-from tests.simulated import library
+from tests.simulated import graphs, library
 
 CAPABILITIES = {"v100": (7, 0), "a100": (8, 0)}
 KINDS = ("kernel", "wait", "async copy")
@@ -73,6 +73,8 @@ def waits(counter):
 
 
 def _count(kind, name):
+    if kind == "wait":
+        graphs.refuse_in_capture(f"waiting for a {name}")
     for counter in _counters:
         counter[kind, name] += 1
 
@@ -139,6 +141,12 @@ class _Event:
 class _Stream:
     device, cuda_stream = torch.device("cuda", 0), 0
 
+    def __init__(self, *args, **keywords):
+        pass
+
+    def wait_stream(self, other):
+        pass
+
     def synchronize(self):
         _count("wait", "stream")
 
@@ -147,6 +155,14 @@ def _copy_storage(storage, device=None, non_blocking=False):
     """torch's own would allocate through the driver."""
     like = torch.empty(storage.nbytes(), dtype=torch.uint8, device=device or storage.device)
     return like.untyped_storage().copy_(storage)
+
+
+def _outside_capture(function):
+    def checked(*args, **keywords):
+        graphs.refuse_in_capture(function.__name__)
+        return function(*args, **keywords)
+
+    return checked
 
 
 def _replace_driver(generator):
@@ -159,7 +175,6 @@ def _replace_driver(generator):
         "get_device_properties": properties,
         "get_device_capability": (properties.major, properties.minor),
         "get_arch_list": ["sm_70", "sm_80"],
-        "is_current_stream_capturing": False,
         **dict.fromkeys(["current_device", "_exchange_device", "_maybe_exchange_device"], 0),
         **dict.fromkeys(["current_stream", "default_stream"], _Stream()),
         **dict.fromkeys(["init", "_lazy_init", "set_device", "set_stream", "empty_cache"]),
@@ -167,6 +182,13 @@ def _replace_driver(generator):
     functions = {name: lambda *_, answer=answer, **__: answer for name, answer in answers.items()}
     functions |= {
         "Event": _Event,
+        "Stream": _Stream,
+        "stream": lambda _: contextlib.nullcontext(),
+        "CUDAGraph": graphs.CUDAGraph,
+        "graph_pool_handle": graphs.pool_handle,
+        "is_current_stream_capturing": graphs.is_capturing,
+        "get_rng_state": _outside_capture(torch.cuda.get_rng_state),
+        "set_rng_state": _outside_capture(torch.cuda.set_rng_state),
         "synchronize": lambda *_: _count("wait", "synchronize"),
         "max_memory_allocated": lambda *_: memory.peak_bytes(),
         "reset_peak_memory_stats": lambda *_: memory.reset_peak(),
@@ -176,12 +198,15 @@ def _replace_driver(generator):
     }
     for name, function in functions.items():
         setattr(torch.cuda, name, function)
-        if hasattr(torch.cuda.random, name):
-            setattr(torch.cuda.random, name, function)
+        for module in (torch.cuda.random, torch.cuda.graphs):
+            if hasattr(module, name):
+                setattr(module, name, function)
+    graphs.CUDAGraph.on_replay = staticmethod(lambda: _count("kernel", "graph"))
     torch.cuda._initialized, torch.cuda.default_generators = True, (generator,)
     torch.cuda._queued_calls.clear()
     torch._C._cuda_clearCublasWorkspaces = lambda: None
-    torch._C._cuda_isCurrentStreamCapturing = lambda: False
+    torch._C._cuda_isCurrentStreamCapturing = graphs.is_capturing
+    torch._C._host_emptyCache = lambda: None
     torch.accelerator.is_available = lambda: True
     torch.accelerator.current_device_index = lambda: 0
     torch.accelerator.set_device_index = lambda index: None

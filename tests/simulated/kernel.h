@@ -8,6 +8,7 @@
 
 #include <set>
 
+#include "graph.h"
 #include "memory.h"
 
 namespace simulated {
@@ -33,7 +34,9 @@ inline const Names WAITING{"_local_scalar_dense", "nonzero", "masked_select", "e
                            "_linalg_eigh", "_linalg_svd", "linalg_eig", "linalg_lstsq"};
 
 inline void report(const std::string& name, Kind kind) {
-  if (listener) listener(name.c_str(), kind);
+  TORCH_CHECK(!capturing || kind != WAIT, "CUDA error: ", name, " waits for the device, which is ",
+              "not permitted when stream is capturing (simulated)");
+  if (listener && !is_replaying) listener(name.c_str(), kind);
 }
 
 // Applies `function` to each tensor in an argument or a result.
@@ -73,6 +76,10 @@ class Call {
     impl::ExcludeDispatchKeyGuard plain(autocast_dispatch_keyset |
                                         autograd_dispatch_keyset_with_ADInplaceOrView);
     for (size_t i = 0; i < formal_.size(); i++) lower_argument(formal_[i], stack_[base_ + i]);
+    for (size_t i = 0; capturing && i < written_.size(); i++) {
+      Tensor bytes = bytes_of(written_[i].first);
+      capturing->overwritten.emplace_back(bytes, bytes.clone());
+    }
     op_.redispatchBoxed(DispatchKeySet(DispatchKey::CPU), &stack_);
     for (auto& [tensor, alias] : written_) follow(tensor, alias);
     const auto& returns = op_.schema().returns();
@@ -85,9 +92,22 @@ class Call {
     } else if (has_work_ && !is(ALLOCATIONS)) {
       report(name_, KERNEL);
     }
+    if (capturing && !is(ALLOCATIONS)) record();
   }
 
  private:
+  void record() {
+    Launch launch{op_, {}, {}};
+    for (const auto& value : given_) launch.arguments.push_back(map_tensors(value, frozen));
+    const auto& returns = op_.schema().returns();
+    for (size_t i = 0; i < returns.size(); i++) {
+      auto keep = [](const Tensor& tensor) { return capturing->made.emplace_back(frozen(tensor)); };
+      bool is_new = !returns[i].alias_info();
+      launch.results.push_back(is_new ? map_tensors(stack_[base_ + i], keep) : IValue());
+    }
+    capturing->launches.push_back(std::move(launch));
+  }
+
   bool is(const Names& names) const { return names.count(name_); }
 
   void lower_argument(const Argument& formal, IValue& value) {

@@ -2,12 +2,9 @@
 
 import pytest
 import pytorch_lightning as pl
-import torch
-from timm.optim import muon
 
 from deq.training import loop
 from deq.training.errors import RunError
-from deq.training.muon import avoid_emulated_bf16
 
 STEPS = "fit_loop.epoch_loop.automatic_optimization.optim_progress.optimizer.step.total"
 
@@ -36,16 +33,3 @@ def test_the_count_of_logged_steps_is_not_needed():
     del trainer.fit_loop.epoch_loop._batches_that_stepped
     loop.set_position(trainer, 1, 5)
     assert (trainer.current_epoch, trainer.global_step) == (1, 5)
-
-
-@pytest.mark.parametrize("change", ["renamed", "no dtype"])
-def test_a_muon_that_cannot_be_switched_is_only_slower(monkeypatch, change):
-    monkeypatch.setattr("deq.training.muon.has_bf16", lambda _: False)
-    monkeypatch.setattr("deq.training.muon.log_warning", lambda text, _: told.append(text))
-    told, optimizer = [], muon.Muon([torch.nn.Parameter(torch.ones(4, 4))])
-    if change == "renamed":
-        monkeypatch.delattr(muon, "zeropower_via_newtonschulz")
-    else:
-        monkeypatch.setattr(muon, "zeropower_via_newtonschulz", lambda matrix: matrix)
-    avoid_emulated_bf16(optimizer, cuda=False)
-    assert "slower" in told[0]

@@ -1,16 +1,15 @@
 """Short training, in the command."""
 
+from pathlib import Path
+
 import pytest
 import torch
-from timm.optim import muon
 from torch.testing import assert_close
 
+import deq
 from deq.checkpoint.format import read_checkpoint
-from deq.config.schema import OptimConfig
 from deq.models import MDEQ, MDEQConfig, load_checkpoint
-from deq.training import DEQModule
-from deq.training.optimizers import make_optimizer
-from tests.runs import assert_same_run, parse_config, read_log
+from tests.runs import TINY, assert_same_run, parse_config, read_log
 
 SHORT = (
     *("--deq.warmup_steps=0", "--deq.train_steps=[0,1]", "--deq.budget_schedule=[[0.75,3,3]]"),
@@ -55,25 +54,6 @@ def test_bad_settings(words, message):
         parse_config(*words.split())
 
 
-@pytest.mark.parametrize(
-    "make",
-    [
-        lambda model: make_optimizer(model, OptimConfig(name="muon")),
-        lambda model: DEQModule(model, optimizer=muon.Muon).configure_optimizers(),
-    ],
-)
-def test_muon_takes_float32_where_bf16_is_emulated(monkeypatch, make):
-    monkeypatch.setattr("deq.training.muon.has_bf16", lambda _: False)
-    linear, before = torch.nn.Linear(8, 8, bias=False), muon.zeropower_via_newtonschulz
-    linear.weight.data.zero_()
-    linear.weight.grad = torch.randn(8, 8)
-    make(linear).step()
-    # Orthogonalising keeps the singular vectors, so this product is symmetric, but for rounding.
-    product = linear.weight.T @ linear.weight.grad
-    assert (product - product.T).norm() < 1e-4 * product.norm()
-    assert muon.zeropower_via_newtonschulz is before
-
-
 @pytest.mark.parametrize("learned_start", [False, True])
 @torch.no_grad()
 def test_an_mdeq_goes_on_from_its_last_solve(learned_start):
@@ -85,3 +65,46 @@ def test_an_mdeq_goes_on_from_its_last_solve(learned_start):
     z0 = model.initial_state(injection, first.value, torch.tensor([True, False]))
     second = model.solve(injection, z0)
     assert_close(second.trace[0], torch.stack([first.trace[0, 0], first.residual[1]]))
+
+
+class Breaks(torch.nn.Module):
+    """A model whose cell can't be traced as one graph."""
+
+    def __init__(self):
+        super().__init__()
+        self.linear, self.layer = torch.nn.Linear(3, 3), deq.DEQ(self.cell)
+
+    def cell(self, z, x):
+        torch._dynamo.graph_break()
+        return z / 2 + x
+
+    def forward(self, images):
+        return self.layer(self.linear(images.mean((2, 3))))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("whole", [True, False])
+def test_a_fixed_budget_is_compiled_whole_and_once_for_each_count(train, monkeypatch, whole):
+    graphs, compile = [], torch.compile
+
+    def backend(graph, _):
+        graphs.append(graph)
+        return graph
+
+    monkeypatch.setattr(
+        torch, "compile", lambda f, **options: compile(f, backend=backend, **options)
+    )
+    torch.compiler.reset()
+    words = ["--deq.train_steps=[0,1]", "-b", "Phantom(steps=2)", "--deq.warmup_steps=0"]
+    words += ["--deq.residual_weight=0.1"]
+    words += ["--model.dropout=0"] if whole else ["-c", "own.yaml"]
+    Path("own.yaml").write_text(f"model: {{class_path: {__name__}.Breaks}}")
+    if not whole:
+        Path("tiny.yaml").write_text("\n".join(x for x in TINY.splitlines() if x[:5] != "model"))
+    train(*words)
+    said = train(*words, "--deq.compile=true", name="b").err
+    assert ("can't be compiled" not in said) == whole and (len(graphs) == 2 or not whole)
+    losses = [
+        [float(row["train/loss"]) for row in read_log(Path("runs", n)) if row["lr"]] for n in "ab"
+    ]
+    assert losses[1] == pytest.approx(losses[0], rel=1e-2)

@@ -14,6 +14,7 @@ from pytorch_lightning.callbacks import Checkpoint
 
 from deq._core.advice import log_warning
 from deq.checkpoint.files import write_atomically
+from deq.training.callbacks.nonfinite import catch_up
 from deq.training.collectives import start_sum, world_size
 from deq.training.errors import RunError, RunInterrupted
 from deq.training.evaluation import rounded
@@ -70,10 +71,6 @@ class CheckpointSaver(Checkpoint):
     def on_before_backward(self, trainer: pl.Trainer, module: Any, loss: Any) -> None:
         if self._ends_step and world_size() > 1:  # The votes travel during the backward pass.
             self._votes = self._vote(trainer)
-
-    def on_before_optimizer_step(self, trainer: pl.Trainer, module: Any, optimizer: Any) -> None:
-        if self._votes is not None:
-            self._votes()  # Reading is free now, since the gradient's norm has just been read.
 
     def on_train_batch_end(self, trainer: pl.Trainer, *_: Any, **__: Any) -> None:
         if self._ends_step:
@@ -140,6 +137,7 @@ class CheckpointSaver(Checkpoint):
     def _save(self, trainer: pl.Trainer, name: str = LAST, required: bool = False) -> bool:
         """Write a checkpoint. If that fails the run goes on, unless it is about to end."""
         self._saved_at = monotonic()
+        catch_up(trainer)
         if trainer.callback_metrics.get("bad_steps", 0) and not _finished(trainer):
             return False
         share_unreadable(trainer)

@@ -6,6 +6,7 @@ from typing import Any
 
 import pytorch_lightning as pl
 
+from deq.training.callbacks.nonfinite import catch_up
 from deq.training.evaluation import rounded
 from deq.training.loop import ends_step, figures, share_unreadable
 from deq.training.meters import AverageMeters, PhaseTimer
@@ -54,6 +55,7 @@ class MetricsLogger(pl.Callback):
 
     def _log(self, trainer: Any, module: Any, row: dict[str, Any]) -> None:
         share_unreadable(trainer)
+        catch_up(trainer)
         counts = {
             # A validation that is redone on resuming belongs to the epoch before.
             "epoch": trainer.current_epoch - trainer.sanity_checking,

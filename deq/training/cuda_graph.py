@@ -1,0 +1,267 @@
+"""A training step's forward and backward pass, captured as CUDA graphs and replayed.
+
+A graph repeats the kernels that it recorded, on the same memory. Python doesn't run, so whatever
+Python decided is frozen. Hence there is one graph for each `key`, and replays are checked against
+ordinary, or eager, steps.
+"""
+
+from __future__ import annotations
+
+import random
+from collections.abc import Callable, Hashable, Iterator
+from contextlib import contextmanager, suppress
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from deq._compat import copy_all
+from deq._core.advice import log_warning
+from deq._core.host import Answers, answers_in_graph
+from deq._core.trees import detached, map_tensors, tensors
+from deq.training._batches import joined, views
+
+_MOST_GRAPHS = 32
+_CHECK_EVERY = 1000
+"""Replays between checks, after the first two. The second has another batch than the capture."""
+_TOLERANCE = 0.02
+"""Some kernels add up in a different order each time, which shows in half precision."""
+
+
+class Step(NamedTuple):
+    """The part of a training step that is captured."""
+
+    forward: Callable[..., tuple[Tensor, Any]]
+    """From the batch to the loss, and to further outputs that need no gradient."""
+    figures: Callable[[], dict[str, Tensor]]
+    """What is known only after the backward pass."""
+
+
+class _Unfit(Exception):
+    """Says why a step can't be replayed."""
+
+
+class StepGraphs:
+    """Replays the steps of `module`. After any failure it warns, and leaves them all to the caller.
+
+    Attributes:
+        failure: Why it has given up, if it has.
+        replays: The steps that it has replayed.
+    """
+
+    def __init__(self, module: nn.Module) -> None:
+        self._module, self._graphs = module, dict[Hashable, "_Graph"]()
+        self._latest: _Graph | None = None
+        self._pool: Any = None
+        self.failure: str | None = None
+        self.replays = 0
+
+    def forward(self, step: Step, batch: tuple[Any, ...], key: Hashable) -> Any:
+        """The result of `step.forward(*batch)`, or `None` if the caller is to compute it. `key`
+        must differ for steps that differ in more than their tensors' values."""
+        self._latest = None
+        if self.failure is not None:
+            return None
+        try:
+            graph = self._checked_graph(step, batch, (key, _describe(batch), self._settings()))
+        except _Unfit as error:
+            self.failure, self._graphs = str(error), {}
+            log_warning(
+                f"deq.cuda_graph is off from here on, since {error}. Training goes on without it",
+                "the-cuda-graph-is-off",
+            )
+            return None
+        if graph is None:
+            return None
+        self._latest, self.replays = graph, self.replays + 1
+        graph.uses += 1
+        return graph.replay(batch), graph.outputs
+
+    def take_figures(self) -> dict[str, Tensor] | None:
+        """Those of the step that was replayed, after its backward pass."""
+        graph, self._latest = self._latest, None
+        return None if graph is None else graph.figures
+
+    def _settings(self) -> Hashable:
+        """What a callback may change about the module, which a graph would not follow."""
+        state = (*self._module.parameters(), *self._module.buffers())
+        modes = tuple([module.training for module in self._module.modules()])
+        return modes, tuple([(tensor.data_ptr(), tensor.requires_grad) for tensor in state])
+
+    def _checked_graph(self, step: Step, batch: tuple[Any, ...], key: Hashable) -> _Graph | None:
+        graph, module = self._graphs.get(key), self._module
+        if graph is not None and graph.uses > 1 and graph.uses % _CHECK_EVERY:
+            return graph
+        if graph is None and len(self._graphs) == _MOST_GRAPHS:
+            raise _Unfit(f"the steps differ in more than {_MOST_GRAPHS} ways, as by their shapes")
+        # A first eager step also lets cuDNN choose its kernels, which it can't do in a capture.
+        expected = _outcome(module, lambda: step.forward(*batch)[0], step.figures)
+        if not all(part.isfinite().all() for part in expected.values()):
+            return None  # There is nothing to compare with.
+        try:
+            if graph is None:
+                self._pool = self._pool or torch.cuda.graph_pool_handle()
+                with _undone(module):
+                    graph = self._graphs[key] = _Graph(module, step, batch, self._pool)
+            found = _outcome(module, lambda: graph.replay(batch), dict)
+        except _Unfit:
+            raise
+        except Exception as error:  # CUDA and the user's code can raise anything.
+            _end_failed_capture()
+            cause = str(error).strip().partition("\n")[0].rstrip(".")
+            raise _Unfit(f"the step can't be captured ({type(error).__name__}: {cause})") from None
+        for name, value in expected.items():
+            if not (found[name] - value).norm() <= _TOLERANCE * value.norm():
+                raise _Unfit(f"a replay gave other {name} than the same step without the graph")
+        return graph
+
+
+class _Graph:
+    """The two passes of one kind of step. All graphs share their memory, so a replay's outputs
+    last only until the next one."""
+
+    def __init__(self, module: nn.Module, step: Step, batch: tuple[Any, ...], pool: Any) -> None:
+        self.uses, self._inputs = 0, map_tensors(Tensor.clone, batch)
+        self._forward, self._backward = torch.cuda.CUDAGraph(), torch.cuda.CUDAGraph()
+        named = {name: p for name, p in module.named_parameters() if p.requires_grad}
+        # Autograd ties a parameter to the stream that it was first used on, and a capture may not
+        # involve that stream. So it gets new tensors on the same memory.
+        aliases: Any = {f"module.{name}": nn.Parameter(p.detach()) for name, p in named.items()}
+
+        def capture() -> list[Tensor | None]:
+            # Other threads, such as the data loader's, may go on using CUDA.
+            options: dict[str, Any] = {"pool": pool, "capture_error_mode": "thread_local"}
+            with torch.cuda.graph(self._forward, **options), answers_in_graph() as first:
+                loss, outputs = step.forward(*self._inputs)
+            self._loss, self.outputs = loss.detach(), detached(outputs)
+            self._seed = torch.empty_like(self._loss)
+            with torch.cuda.graph(self._backward, **options), answers_in_graph() as second:
+                gradients = _gradients(loss, list(aliases.values()), self._seed)
+                self._gradient = joined([each for each in gradients if each is not None])
+                self.figures = step.figures()
+            self._answers: tuple[Answers, Answers] = first, second
+            return gradients
+
+        # After an error in a capture, torch would stay on the capture's stream.
+        with torch.cuda.stream(torch.cuda.current_stream()):
+            gradients = torch.func.functional_call(_Caller(module), aliases, (capture,))
+        self._parameters = [p for p, g in zip(named.values(), gradients) if g is not None]
+
+    def replay(self, batch: tuple[Any, ...]) -> Tensor:
+        """The loss, whose backward pass is a replay too."""
+        with torch.no_grad():
+            for static, tensor in zip(tensors(self._inputs), tensors(batch)):
+                static.copy_(tensor)
+        return _Replay.apply(self, *self._parameters)
+
+    def run_forward(self) -> Tensor:
+        self._forward.replay()
+        self._answers[0].ask()
+        return self._loss.clone()
+
+    def run_backward(self, seed: Tensor) -> list[Tensor]:
+        self._seed.copy_(seed)
+        self._backward.replay()
+        self._answers[1].ask()
+        # A copy, since `.grad` takes over this memory and may have to outlast the next replay.
+        return views(self._gradient.clone(), self._parameters)
+
+
+class _Replay(torch.autograd.Function):
+    """To autograd a replay is one operation, so accumulation, loss scaling and DDP all work."""
+
+    @staticmethod
+    def forward(ctx: Any, graph: _Graph, *parameters: Tensor) -> Tensor:
+        ctx.graph = graph
+        return graph.run_forward()
+
+    @staticmethod
+    def backward(ctx: Any, seed: Tensor) -> tuple[Tensor | None, ...]:
+        return None, *ctx.graph.run_backward(seed)
+
+
+class _Caller(nn.Module):
+    """Lets `functional_call` replace the parameters of `module` for any function."""
+
+    def __init__(self, module: nn.Module) -> None:
+        super().__init__()
+        self.module = module
+
+    def forward(self, function: Callable[[], Any]) -> Any:
+        return function()
+
+
+def _gradients(loss: Tensor, parameters: list[Any], seed: Tensor | None = None) -> list[Any]:
+    with torch.autocast("cuda", enabled=False):
+        return list(torch.autograd.grad(loss, parameters, seed, allow_unused=True))
+
+
+def _outcome(
+    module: nn.Module, compute_loss: Callable[[], Tensor], finish: Callable[[], Any]
+) -> dict[str, Tensor]:
+    """What a step gives, by the name that a warning has for it. The step leaves no trace."""
+    parameters = [p for p in module.parameters() if p.requires_grad]
+    with _undone(module):
+        gradients = _gradients(loss := compute_loss(), parameters)
+        finish()
+        if any(each is not None and each.is_sparse for each in gradients):
+            raise _Unfit("the model has sparse gradients")
+        dense = [torch.zeros_like(p) if g is None else g for p, g in zip(parameters, gradients)]
+        # Constant buffers, such as attention masks, may hold infinities.
+        buffers = [b.nan_to_num(0, 0, 0) for b in module.buffers() if b.is_floating_point()]
+        found = {"losses": [loss], "gradients": dense, "running statistics": buffers}
+        return {name: joined(parts).detach().float() for name, parts in found.items() if parts}
+
+
+@contextmanager
+def _undone(module: nn.Module) -> Iterator[None]:
+    """Put the buffers and the random streams back afterwards. It refuses a step that changes them
+    in a way that no replay would repeat."""
+    places = [(m, name, b) for m in module.modules() for name, b in m.named_buffers(recurse=False)]
+    buffers = [buffer.detach() for _, _, buffer in places]
+    saved, on_gpu = [buffer.clone() for buffer in buffers], torch.cuda.get_rng_state()
+    on_host = torch.get_rng_state(), np.random.get_state(), random.getstate()
+    seen = _host_streams()
+    torch.clear_autocast_cache()  # A graph must make its own casts, or they would go stale.
+    try:
+        yield
+        if _host_streams() != seen:
+            raise _Unfit("the step draws random numbers on the CPU, which a graph would freeze")
+        for owner, name, buffer in places:
+            if getattr(owner, name) is not buffer:
+                raise _Unfit(f"{type(owner).__name__} replaces its buffer {name} in each step")
+    finally:
+        torch.clear_autocast_cache()
+        for owner, name, buffer in places:
+            setattr(owner, name, buffer)
+        copy_all(buffers, saved)
+        torch.set_rng_state(on_host[0])
+        np.random.set_state(on_host[1])
+        random.setstate(on_host[2])
+        with suppress(RuntimeError):  # after a capture that failed
+            torch.cuda.set_rng_state(on_gpu)
+
+
+def _host_streams() -> tuple[Any, ...]:
+    numpy: Any = np.random.get_state()
+    return torch.get_rng_state().tolist(), numpy[1].tolist(), numpy[2:], random.getstate()
+
+
+def _end_failed_capture() -> None:
+    """CUDA's generator stays in capture mode, and refuses to draw, until a capture succeeds."""
+    with suppress(Exception), torch.cuda.graph(torch.cuda.CUDAGraph()):
+        torch.zeros(1, device="cuda")
+
+
+def _describe(value: Any) -> Hashable:
+    """All about a batch that a graph depends on."""
+    if isinstance(value, Tensor) and value.is_cuda and not value.requires_grad:
+        return value.shape, value.dtype
+    if isinstance(value, tuple | list):
+        return tuple(map(_describe, value))
+    if isinstance(value, dict):
+        return tuple((key, _describe(item)) for key, item in value.items())
+    if isinstance(value, int | float | str | None):
+        return value
+    raise _Unfit(f"the batch holds a {type(value).__name__} that is not plain data on the GPU")
