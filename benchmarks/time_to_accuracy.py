@@ -53,11 +53,11 @@ CONTENDERS = {
         "cifar10_quick, 2 epochs", f"{QUICK} --trainer.max_epochs=2", same_steps_as="quick"
     ),
     "short": Contender(
-        "cifar10_quick, 560 steps", f"{QUICK} --trainer.max_steps=560", same_steps_as="quick"
+        "cifar10_quick, 500 steps", f"{QUICK} --trainer.max_steps=500", same_steps_as="quick"
     ),
     "strong": Contender("cifar10_strong", "-c cifar10_strong"),
     "control": Contender(
-        "quick, cell applied once", f"{QUICK} {UNROLLED}=1 --trainer.max_epochs=6"
+        "quick, cell applied once", f"{QUICK} {UNROLLED}=1 --trainer.max_epochs=7"
     ),
     "strong-control": Contender(
         "strong, cell applied once", f"-c cifar10_strong {UNROLLED}=1 --trainer.max_epochs=26"
@@ -68,7 +68,9 @@ CONTENDERS = {
     "old-strong": Contender("cifar10_strong, --old", "-c cifar10_strong", is_old=True),
     "torchdeq": Contender("torchdeq, Broyden and Adam", f"{THEIRS} {ADAM}", "broyden"),
     "torchdeq-muon": Contender(
-        "torchdeq, plain iteration and Muon", f"{THEIRS} --trainer.max_epochs=2", "fixed_point_iter"
+        "torchdeq, plain iteration and Muon",
+        f"{THEIRS} --trainer.max_steps=500",
+        "fixed_point_iter",
     ),
 }
 
