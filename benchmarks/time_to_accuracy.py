@@ -53,7 +53,7 @@ CONTENDERS = {
         "cifar10_quick, 2 epochs", f"{QUICK} --trainer.max_epochs=2", same_steps_as="quick"
     ),
     "short": Contender(
-        "cifar10_quick, 500 steps", f"{QUICK} --trainer.max_steps=500", same_steps_as="quick"
+        "cifar10_quick, 400 steps", f"{QUICK} --trainer.max_steps=400", same_steps_as="quick"
     ),
     "strong": Contender("cifar10_strong", "-c cifar10_strong"),
     "control": Contender(
@@ -64,12 +64,16 @@ CONTENDERS = {
     ),
     "cpu": Contender("cifar10_cpu", "-c cifar10_cpu"),
     "quick-v1": Contender("cifar10_quick_v1", "-c cifar10_quick_v1"),
+    "compiled": Contender("cifar10_quick, compiled", f"{QUICK} --deq.compile=true"),
+    "compiled-v1": Contender(
+        "cifar10_quick_v1, compiled", "-c cifar10_quick_v1 --deq.compile=true"
+    ),
     "old-quick": Contender("cifar10_quick, --old", QUICK, is_old=True),
     "old-strong": Contender("cifar10_strong, --old", "-c cifar10_strong", is_old=True),
     "torchdeq": Contender("torchdeq, Broyden and Adam", f"{THEIRS} {ADAM}", "broyden"),
     "torchdeq-muon": Contender(
         "torchdeq, plain iteration and Muon",
-        f"{THEIRS} --trainer.max_steps=500",
+        f"{THEIRS} --trainer.max_steps=400",
         "fixed_point_iter",
     ),
 }

@@ -149,7 +149,7 @@ def test_a_run_that_was_stopped_in_its_warm_up_goes_on_as_it_would_have(here, tr
     assert losses[:3] == pytest.approx([1.038828, 1.182838, 0.934072], rel=2e-3)  # by c19afe5
 
 
-@pytest.mark.parametrize("config", ["cifar10_quick", "mine.yaml"])
+@pytest.mark.parametrize("config", ["cifar10_quick", "mine.yaml", recipes()["cifar10_quick"]])
 def test_a_stopped_run_of_a_revised_recipe_goes_on_as_it_would_have(here, command, config):
     (here / "mine.yaml").write_text("base: cifar10_quick")
     (here / "runs/a").mkdir(parents=True)
@@ -159,6 +159,22 @@ def test_a_stopped_run_of_a_revised_recipe_goes_on_as_it_would_have(here, comman
     assert "at step 2 of 4" in command(*words).err
     losses = [float(row["train/loss"]) for row in read_log(here / "runs/a") if row["lr"]]
     assert losses == pytest.approx([1.007788, 1.265619, 1.098361], rel=5e-3)  # by c19afe5
+
+
+@pytest.mark.parametrize(
+    ("recipe", "flags", "suffix"),
+    [
+        ("cifar10_strong", "--model.channels=[32,64]", "_v1"),
+        ("cifar10_quick", "--model.head_channels=[8,16]", "_v1"),
+        ("cifar10_quick", "--model.channels=[16,32]", "_v1"),
+        ("cifar10_quick", "--model.channels=[16,32] --model.head_width=8", ""),
+        ("cifar10_quick", "--optim.lr=0.01", ""),
+    ],
+)
+def test_settings_for_the_two_scales_of_a_revised_recipe_keep_their_meaning(recipe, flags, suffix):
+    config = parse_arguments(["-c", recipe, *flags.split()])[0]
+    assert bool(config.model.head_channels) == bool(suffix)
+    assert config == parse_arguments(["-c", recipe + suffix, *flags.split()])[0]
 
 
 def test_format_1_is_migrated_with_nothing_lost():

@@ -14,7 +14,7 @@ from torch.nn.utils.spectral_norm import SpectralNorm
 from torch.nn.utils.weight_norm import WeightNorm
 
 from deq._cell.modes import own_graph
-from deq._compat import forward_pre_hooks, is_checkpointing, own_parameters
+from deq._compat import forward_pre_hooks, has_forward_hooks, is_checkpointing, own_parameters
 from deq._core.execution import autocast_dtype
 
 
@@ -90,8 +90,10 @@ class Weights:
     def cast(self, cell: CastsOnce, undo: ExitStack) -> None:
         """Let the attributes of its `lowered_parameters` read as copies in autocast's precision."""
         if cell not in self._cast:
+            # A hook may write into a weight, and must then find the real one.
+            hooked = any(map(has_forward_hooks, cell.modules()))
             with _outside_checkpoint():
-                self._cast[cell] = _cast_together(cell.lowered_parameters())
+                self._cast[cell] = _cast_together([] if hooked else cell.lowered_parameters())
         for module, name, copy in self._cast[cell]:
             if name not in vars(module):  # An outer solve may hold it already.
                 vars(module)[name] = copy

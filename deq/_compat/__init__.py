@@ -35,6 +35,7 @@ from deq._compat.tensors import (
     forward_pre_hooks,
     fused_weight_norm,
     global_pre_hook,
+    has_forward_hooks,
     has_versions,
     is_iterating_spectral_norm,
     open_registered,

@@ -87,6 +87,11 @@ def forward_pre_hooks(module: nn.Module) -> dict[int, Any]:
     return vars(module).get("_forward_pre_hooks", {})
 
 
+def has_forward_hooks(module: nn.Module) -> bool:
+    """Whether any hook runs before or after the module's call."""
+    return bool(forward_pre_hooks(module) or vars(module).get("_forward_hooks"))
+
+
 def own_parameters(module: nn.Module) -> dict[str, Any]:
     """The module's own table of parameters, which may be edited."""
     return vars(module).get("_parameters", {})

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from contextlib import suppress
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -13,6 +12,7 @@ from deq._request import check_pairing
 from deq.backward.base import Backward
 from deq.backward.phantom import Phantom
 from deq.checkpoint.format import read_checkpoint
+from deq.cli.revised import as_it_was_meant
 from deq.config.build import backward_of, budget_schedule
 from deq.config.keys import check_keys, dotted
 from deq.config.recipes import override_solver, read_with_bases, recipes
@@ -80,26 +80,10 @@ class Settings:
 def resolve(configs: Sequence[str], flags: dict[str, Any]) -> tuple[Config, str]:
     """The config, and the name of its first file."""
     recipe = Path(configs[0]).stem if configs else DEFAULT_RECIPE
-    config = _resolve(configs, flags, recipe)
-    # A run that an earlier release began goes on with the recipe as that release had it.
-    run, is_revised = config.run, _files(configs, earlier=True) != _files(configs, earlier=False)
-    is_saved = is_revised and any(folder.saved_configs(run.root, run.name, recipe))
-    if is_saved and not folder.would_resume(config, recipe):
-        with suppress(ValueError):
-            if folder.would_resume(before := _resolve(configs, flags, recipe, True), recipe):
-                return before, recipe
-    return config, recipe
+    return as_it_was_meant(configs, recipe, partial(_resolve, configs, flags, recipe)), recipe
 
 
-def _files(configs: Sequence[str], earlier: bool) -> list[Path]:
-    return [
-        path for name in configs for path, _ in read_with_bases(name, TEXT_KEYS, earlier=earlier)
-    ]
-
-
-def _resolve(
-    configs: Sequence[str], flags: dict[str, Any], recipe: str, earlier: bool = False
-) -> Config:
+def _resolve(configs: Sequence[str], flags: dict[str, Any], recipe: str, earlier: bool) -> Config:
     settings = Settings(configs or [DEFAULT_RECIPE], earlier)
     if (settings.values | flags).get("model.class_path"):
         _leave_the_model_alone(settings, flags, bool(configs))
@@ -112,6 +96,10 @@ def _resolve(
         config.solver = repr(override_solver(solver, flags["solver"]))
     if "deq.warmup_steps" in flags and "deq.warmup_share" not in flags:
         config.deq.warmup_share = 1.0
+    if (flags | settings.written).get("model.head_width") and settings.values.get(
+        "model.head_channels", MDEQConfig.head_channels
+    ):
+        log_warning("model.head_width needs model.head_channels: []", "a-setting-has-no-effect")
     _check_methods(config)
     return config
 

@@ -41,7 +41,9 @@ def read_with_bases(
             neighbours = [str(file) for file in path.parent.glob("*.y*ml")]
             guess = nearest(name, [*known, *neighbours])
             raise ValueError(f"{name!r} is neither a file nor a recipe; did you mean {guess}?")
-        path = known.get(stem + EARLIER * earlier, known[stem])
+        path = known[stem]
+    if earlier and path.resolve() in map(Path.resolve, recipes().values()):
+        path = recipes().get(path.stem + EARLIER, path)
     if len(_chain) > MAX_BASES:
         raise ValueError(f"{_chain[0]} leads to more than the limit of {MAX_BASES} base files")
     document = read_yaml(path, {*text_keys, "base"})

@@ -83,7 +83,8 @@ class Pace:
         gains = [math.log(a / b) for a, b in pairwise([*earlier, worst]) if math.inf > a > b]
         needed = math.log(worst) / max(gains) if gains else 1 + (worst > 30)
         most = _LONGEST_GAP
-        if self._may_stall and self._noise:  # No later than the first step that could call for it.
+        if self._noise and (self._may_stall or self._idle > 1):
+            # No later than the first step that could call for the test.
             far = 0.9 * self._lowest > self._noise
             most = min(most, self._patience + 1 if far else self._patience - self._idle)
         return max(math.ceil(min(needed, most)), 1) if needed == needed else 1

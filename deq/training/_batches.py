@@ -34,6 +34,13 @@ def write_back(tensors: list[Tensor], vector: Tensor) -> None:
     copy_all(tensors, views(vector, tensors))
 
 
+def is_writable(tensor: Tensor) -> bool:
+    """A sparse tensor isn't, nor one whose entries share memory, as after `expand`."""
+    if tensor.layout != torch.strided:
+        return False
+    return all(stride or size < 2 for size, stride in zip(tensor.shape, tensor.stride()))
+
+
 def by_size(parameters: list[Tensor]) -> list[list[Tensor]]:
     """Cut the list wherever a batch would get too large."""
     batches: list[list[Tensor]] = []

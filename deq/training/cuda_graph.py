@@ -16,15 +16,17 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from deq._compat import copy_all
+from deq._compat import copy_all, own_parameters
 from deq._core.advice import log_warning
-from deq._core.host import Answers, answers_in_graph
+from deq._core.host import answers_in_graph
 from deq._core.trees import detached, map_tensors, tensors
-from deq.training._batches import joined, views
+from deq.options import Option
+from deq.training._batches import is_writable, joined, views
 
 _MOST_GRAPHS = 32
 _CHECK_EVERY = 1000
 """Replays between checks, after the first two. The second has another batch than the capture."""
+_SETTINGS = (int, float, str, Option)
 _TOLERANCE = 0.02
 """Some kernels add up in a different order each time, which shows in half precision."""
 
@@ -86,17 +88,21 @@ class StepGraphs:
     def _settings(self) -> Hashable:
         """What a callback may change about the module, which a graph would not follow."""
         state = (*self._module.parameters(), *self._module.buffers())
-        modes = tuple([module.training for module in self._module.modules()])
-        return modes, tuple([(tensor.data_ptr(), tensor.requires_grad) for tensor in state])
+        values = (value for each in self._module.modules() for value in vars(each).values())
+        plain = tuple([value for value in values if isinstance(value, _SETTINGS)])
+        return plain, tuple([(tensor.data_ptr(), tensor.requires_grad) for tensor in state])
 
     def _checked_graph(self, step: Step, batch: tuple[Any, ...], key: Hashable) -> _Graph | None:
         graph, module = self._graphs.get(key), self._module
         if graph is not None and graph.uses > 1 and graph.uses % _CHECK_EVERY:
             return graph
         if graph is None and len(self._graphs) == _MOST_GRAPHS:
-            raise _Unfit(f"the steps differ in more than {_MOST_GRAPHS} ways, as by their shapes")
+            raise _Unfit(
+                f"the steps differ in more than {_MOST_GRAPHS} ways, in shapes or settings"
+            )
         # A first eager step also lets cuDNN choose its kernels, which it can't do in a capture.
-        expected = _outcome(module, lambda: step.forward(*batch)[0], step.figures)
+        copy = map_tensors(Tensor.clone, batch)  # A model may write into its input.
+        expected = _outcome(module, lambda: step.forward(*copy)[0], step.figures)
         if not all(part.isfinite().all() for part in expected.values()):
             return None  # There is nothing to compare with.
         try:
@@ -124,29 +130,27 @@ class _Graph:
     def __init__(self, module: nn.Module, step: Step, batch: tuple[Any, ...], pool: Any) -> None:
         self.uses, self._inputs = 0, map_tensors(Tensor.clone, batch)
         self._forward, self._backward = torch.cuda.CUDAGraph(), torch.cuda.CUDAGraph()
-        named = {name: p for name, p in module.named_parameters() if p.requires_grad}
-        # Autograd ties a parameter to the stream that it was first used on, and a capture may not
-        # involve that stream. So it gets new tensors on the same memory.
-        aliases: Any = {f"module.{name}": nn.Parameter(p.detach()) for name, p in named.items()}
-
-        def capture() -> list[Tensor | None]:
-            # Other threads, such as the data loader's, may go on using CUDA.
-            options: dict[str, Any] = {"pool": pool, "capture_error_mode": "thread_local"}
+        parameters = [p for p in module.parameters() if p.requires_grad]
+        # Other threads, such as the data loader's, may go on using CUDA.
+        options: dict[str, Any] = {"pool": pool, "capture_error_mode": "thread_local"}
+        # After an error in a capture, torch would stay on the capture's stream.
+        with torch.cuda.stream(torch.cuda.current_stream()), _aliased(module) as aliases:
             with torch.cuda.graph(self._forward, **options), answers_in_graph() as first:
                 loss, outputs = step.forward(*self._inputs)
             self._loss, self.outputs = loss.detach(), detached(outputs)
             self._seed = torch.empty_like(self._loss)
             with torch.cuda.graph(self._backward, **options), answers_in_graph() as second:
-                gradients = _gradients(loss, list(aliases.values()), self._seed)
-                self._gradient = joined([each for each in gradients if each is not None])
+                # A parameter that the model also keeps in a list or a closure is used as itself.
+                inputs = [each for p in parameters for each in (aliases[p], p)]
+                both = _gradients(loss, inputs, self._seed)
+                found = {
+                    p: a if b is None else b if a is None else a + b
+                    for p, a, b in zip(parameters, both[::2], both[1::2])
+                }
+                self._parameters = [p for p in parameters if found[p] is not None]
+                self._gradient = joined([found[p] for p in self._parameters])
                 self.figures = step.figures()
-            self._answers: tuple[Answers, Answers] = first, second
-            return gradients
-
-        # After an error in a capture, torch would stay on the capture's stream.
-        with torch.cuda.stream(torch.cuda.current_stream()):
-            gradients = torch.func.functional_call(_Caller(module), aliases, (capture,))
-        self._parameters = [p for p, g in zip(named.values(), gradients) if g is not None]
+        self._answers = first, second
 
     def replay(self, batch: tuple[Any, ...]) -> Tensor:
         """The loss, whose backward pass is a replay too."""
@@ -181,15 +185,21 @@ class _Replay(torch.autograd.Function):
         return None, *ctx.graph.run_backward(seed)
 
 
-class _Caller(nn.Module):
-    """Lets `functional_call` replace the parameters of `module` for any function."""
-
-    def __init__(self, module: nn.Module) -> None:
-        super().__init__()
-        self.module = module
-
-    def forward(self, function: Callable[[], Any]) -> Any:
-        return function()
+@contextmanager
+def _aliased(module: nn.Module) -> Iterator[dict[Tensor, Tensor]]:
+    """Replace each parameter by a new one on the same memory. Autograd ties a parameter to the
+    stream that it was first used on, and a capture may not involve that stream."""
+    aliases: dict[Tensor, Tensor] = {
+        p: nn.Parameter(p.detach(), p.requires_grad) for p in module.parameters()
+    }
+    tables = [(own_parameters(each), dict(own_parameters(each))) for each in module.modules()]
+    try:
+        for table, originals in tables:
+            table.update({name: aliases[p] for name, p in originals.items() if p is not None})
+        yield aliases
+    finally:
+        for table, originals in tables:
+            table.update(originals)
 
 
 def _gradients(loss: Tensor, parameters: list[Any], seed: Tensor | None = None) -> list[Any]:
@@ -209,7 +219,8 @@ def _outcome(
             raise _Unfit("the model has sparse gradients")
         dense = [torch.zeros_like(p) if g is None else g for p, g in zip(parameters, gradients)]
         # Constant buffers, such as attention masks, may hold infinities.
-        buffers = [b.nan_to_num(0, 0, 0) for b in module.buffers() if b.is_floating_point()]
+        buffers = [b.nan_to_num(0, 0, 0) for b in module.buffers() if is_writable(b)]
+        buffers = [b for b in buffers if b.is_floating_point()]
         found = {"losses": [loss], "gradients": dense, "running statistics": buffers}
         return {name: joined(parts).detach().float() for name, parts in found.items() if parts}
 
@@ -219,7 +230,7 @@ def _undone(module: nn.Module) -> Iterator[None]:
     """Put the buffers and the random streams back afterwards. It refuses a step that changes them
     in a way that no replay would repeat."""
     places = [(m, name, b) for m in module.modules() for name, b in m.named_buffers(recurse=False)]
-    buffers = [buffer.detach() for _, _, buffer in places]
+    buffers = [buffer.detach() for _, _, buffer in places if is_writable(buffer)]
     saved, on_gpu = [buffer.clone() for buffer in buffers], torch.cuda.get_rng_state()
     on_host = torch.get_rng_state(), np.random.get_state(), random.getstate()
     seen = _host_streams()

@@ -129,7 +129,8 @@ def saved_finetuning_config(
 
 def would_resume(config: Config, recipe: str) -> bool:
     """Whether a saved run has these settings, apart from those that the data will fill in."""
-    wanted = {k: v for k, v in _hyperparameters(config).items() if v is not None}
+    by_data = ("data.mean", "data.std", "data.image_size", "data.num_classes")
+    wanted = {k: v for k, v in _hyperparameters(config).items() if k not in by_data}
     saved = saved_configs(config.run.root, config.run.name, recipe)
     return any(wanted.items() <= _hyperparameters(Config.from_dict(s)).items() for s in saved)
 

@@ -88,6 +88,10 @@ class BatchedMuon(Muon):
         with torch.enable_grad():
             loss = None if closure is None else closure()
         trained = [[p for p in g["params"] if p.grad is not None] for g in self.param_groups]
+        for group, parameters in zip(self.param_groups, trained):
+            if not _can_batch(group):  # It was added or changed later.
+                self._step_as_timm(group)
+                parameters.clear()
         if self._identities(trained) != self._planned_for:
             self._batches = [(i, b) for i, each in enumerate(trained) for b in self._plan(i, each)]
             self._planned_for = self._identities(trained)
@@ -103,6 +107,12 @@ class BatchedMuon(Muon):
             batch.update(self.param_groups[index], gradient, share)
         return loss
 
+    def _step_as_timm(self, group: dict[str, Any]) -> None:
+        if not getattr(self, "found_inf", None):
+            plain = Muon([group])
+            plain.state = self.state
+            plain.step()
+
     def _identities(self, trained: list[list[Tensor]]) -> Any:
         """They change if other parameters are trained, or if their state is loaded or moved."""
         return [[(id(p), *map(id, self.state.get(p, {}).values())) for p in g] for g in trained]
@@ -110,8 +120,6 @@ class BatchedMuon(Muon):
     def _plan(self, index: int, parameters: list[Tensor]) -> list[_Batch]:
         """Sort one group's parameters into batches."""
         group = self.param_groups[index]
-        if not _can_batch(group):
-            raise ValueError(f"all of Muon's groups must keep these settings: {_ASSUMED}")
         alike: dict[Any, list[Tensor]] = {}
         for parameter in parameters:
             state = self._state_of(parameter, group)

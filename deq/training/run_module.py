@@ -90,7 +90,8 @@ class RunModule(DEQModule):
         budgets = tuple(layer.train_steps for layer in self._recorder.names)
         depth, penalised = unrolled_steps(self.model), is_due(self.regularizer, self.global_step)
         step, batch = Step(super()._losses, self._recorder.take_means), (inputs, loss_target)
-        key = (budgets, penalised) if depth is None else depth
+        weights = self.residual_weight, self.start_weight, self.correction_decay, self.regularizer
+        key = (budgets, penalised, weights, self.correction) if depth is None else depth
         return self.graphs.forward(step, batch, key) or step.forward(*batch)
 
     def _solve_figures(self) -> dict[str, Tensor]:

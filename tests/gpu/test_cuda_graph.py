@@ -6,6 +6,7 @@ import warnings
 from pathlib import Path
 
 import pytest
+import pytorch_lightning as pl
 import torch
 from torch import nn
 from torch.testing import assert_close
@@ -14,7 +15,7 @@ import deq
 from deq.checkpoint.format import read_checkpoint
 from deq.training import ClassificationTask, cuda_graph
 from tests.gpu.test_command import GPU, stop_at, training_rows
-from tests.runs import assert_same_run
+from tests.runs import assert_same_run, make_scenes
 
 pytestmark = pytest.mark.cuda
 
@@ -83,18 +84,25 @@ class Own(nn.Module):
         self.inner, self.dropout = nn.Linear(8, 8), nn.Dropout(0.3)
         self.layer = deq.DEQ(self.cell, deq.Picard(max_steps=3, tol=0), deq.JacobianFree())
         self.register_buffer("centre", torch.zeros(3))
+        self.same, self.gain = self.inner, nn.Parameter(torch.zeros(()))
+        self.listed = [self.gain]
+
+    def _apply(self, function):  # Moving a buffer would make it dense.
+        super()._apply(function)
+        self.register_buffer("spread", self.centre.new_ones(1).expand(3), persistent=False)
+        return self
 
     def cell(self, z, x):
         return self.dropout(self.inner(z).tanh()) + x
 
     def forward(self, images):
-        colour = images.mean((2, 3))
+        colour = images.mul_(0.5).mean((2, 3)) * (1 + 1e-3 * self.listed[0])
         if self.habit == "waits":
             colour = colour / colour.abs().max().item()
         if self.habit == "draws":
             colour = colour * float(torch.rand(()))
         if self.habit == "replaces" and self.training:
-            self.centre = (self.centre + colour.mean(0)) / 2
+            self.centre = (self.centre + colour.detach().mean(0)) / 2
         return self.last(self.layer(self.first(colour - self.centre)))
 
 
@@ -130,6 +138,33 @@ def test_what_a_graph_cannot_follow_is_told_and_spoils_nothing(command, simulate
     assert_same_training("a", "b")
 
 
+class Changes(pl.Callback):
+    def on_train_batch_start(self, trainer, module, *_):
+        if trainer.global_step == 3:
+            module.model.dropout.p = 0.6
+        if trainer.global_step == 6:
+            module.model.layer.solver = deq.Picard(max_steps=1, tol=0)
+        if trainer.global_step == 9:
+            module.residual_weight = 1.0
+
+
+def test_a_setting_that_a_callback_changes_gets_a_new_graph(command, simulated, replays):
+    Path("changes.yaml").write_text(f"trainer: {{callbacks: [{{class_path: {__name__}.Changes}}]}}")
+    words = ("-c", "changes.yaml", *OWN, "--trainer.max_steps=12")
+    command(*words, "--run.name=a")
+    command(*words, ON, "--run.name=b")
+    assert all(replays)
+    assert_same_training("a", "b")
+
+
+def test_segmentation(train, here, simulated, replays):
+    make_scenes(here / "scenes")
+    train(*GPU, *SHORT, "--data.root=scenes")
+    train(*GPU, *SHORT, "--data.root=scenes", ON, name="b")
+    assert all(replays)
+    assert_same_training("a", "b")
+
+
 @pytest.mark.parametrize(
     ("flags", "cause"),
     [
@@ -162,7 +197,6 @@ def test_a_solve_that_diverges_in_a_replay_still_warns(command, simulated, repla
     words = (f"--model.class_path={__name__}.Diverging", *OWN[1:], "--trainer.max_steps=4", ON)
     with warnings.catch_warnings(record=True) as caught, pytest.MonkeyPatch.context() as patch:
         warnings.simplefilter("always")
-        patch.setattr(Diverging, "eval", lambda self: self, raising=False)
         patch.setattr("deq.training.evaluation.Evaluator.update", _no_solve)
         said = command(*words).err + "".join(str(each.message) for each in caught)
     assert all(replays) and "the solve diverged" in said

@@ -150,3 +150,23 @@ def test_a_whole_model_pickles():
     twin(images).sum().backward()
     assert all(parameter.grad is not None for parameter in twin.parameters())
     assert all(parameter.grad is None for parameter in model.parameters())
+
+
+def test_under_autocast_a_hook_still_writes_into_the_real_weight():
+    model = MDEQ(
+        MDEQConfig(channels=(4, 4), groups=2), solver="Picard(max_steps=1)", backward="JacobianFree"
+    )
+    layer = model.deq.cell.fusions[0].sources["1"][0]
+    layer.register_forward_pre_hook(lambda module, _: (module.weight.data.zero_(), None)[1])
+    with torch.autocast("cpu", torch.bfloat16):
+        model(torch.randn(2, 3, 4, 4))
+    assert not layer.weight.any()
+
+
+@pytest.mark.parametrize("channels", [(4,), (4, 8, 4)])
+def test_the_plain_head_takes_any_size_and_trains_every_weight(channels):
+    config = MDEQConfig(channels, head_channels=(), head_width=6, final_channels=5, groups=2)
+    model = MDEQ(config, num_classes=3, unrolled_steps=2)
+    logits = model(torch.randn(4, 3, 9, 13))
+    logits.square().sum().backward()
+    assert logits.shape == (4, 3) and all(p.grad.any() for p in model.parameters())

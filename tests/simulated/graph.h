@@ -44,10 +44,11 @@ inline Tensor bytes_of(const Tensor& tensor) {
   return Tensor(at::detail::empty_cpu({0}, kByte)).set_(bytes.storage());
 }
 
-// Fills what a graph has computed with bytes that are NaN in each floating-point type.
+// Fills what a graph has computed with NaN, and its indices with zeros, which are safe to follow.
 inline void spoil(int64_t id) {
   for (const auto& tensor : graphs.at(id).made) {
-    std::memset(tensor.storage().mutable_data(), 0xFF, tensor.storage().nbytes());
+    int byte = tensor.is_floating_point() ? 0xFF : 0;
+    std::memset(tensor.storage().mutable_data(), byte, tensor.storage().nbytes());
   }
 }
 

@@ -92,7 +92,7 @@ class Call {
     } else if (has_work_ && !is(ALLOCATIONS)) {
       report(name_, KERNEL);
     }
-    if (capturing && !is(ALLOCATIONS)) record();
+    if (capturing) record();
   }
 
  private:
@@ -105,7 +105,7 @@ class Call {
       bool is_new = !returns[i].alias_info();
       launch.results.push_back(is_new ? map_tensors(stack_[base_ + i], keep) : IValue());
     }
-    capturing->launches.push_back(std::move(launch));
+    if (!is(ALLOCATIONS)) capturing->launches.push_back(std::move(launch));
   }
 
   bool is(const Names& names) const { return names.count(name_); }

@@ -8,7 +8,6 @@ import torch
 from torch.testing import assert_close
 
 import deq
-from deq.solvers._loop import iterate
 from tests.problems import (
     DOUBLE,
     SOLVERS,
@@ -121,7 +120,11 @@ class Recorded(deq.Problem):
 
     def run(self, solver):
         with torch.no_grad():
-            return iterate(solver, self, self.evaluate(torch.zeros_like(self.x))).last.state
+            point, active = self.evaluate(torch.zeros_like(self.x)), torch.ones(len(self.x)) > 0
+            state = solver.init(self, point)
+            for _ in range(solver.max_steps):
+                point, state = solver.step(self, point, state, active)
+        return state
 
 
 @given(seed=st.integers(0, 999), steps=st.integers(1, 5))

@@ -126,6 +126,14 @@ def test_it_takes_float32_where_bf16_is_emulated(monkeypatch, make):
     assert (product - product.T).norm() < 1e-4 * product.norm()
 
 
+def test_a_setting_that_changes_later_is_followed(float32):
+    ours, theirs = twins()
+    for count in (5, 3, 5):
+        ours.param_groups[0]["ns_steps"] = theirs.param_groups[0]["ns_steps"] = count
+        step(ours, theirs)
+    assert_close(parameters(ours), parameters(theirs), rtol=0, atol=2e-5)
+
+
 def test_other_settings_keep_timms_own(monkeypatch):
     monkeypatch.setattr("deq.training.muon.has_bf16", lambda _: False)
     monkeypatch.setattr("deq.training.muon.log_warning", lambda text, _: told.append(text))

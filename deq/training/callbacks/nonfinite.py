@@ -12,7 +12,7 @@ from torch import Tensor
 from deq._compat import TAKES_FOUND_INF
 from deq._core.advice import log_warning
 from deq.training import loop
-from deq.training._batches import joined, write_back
+from deq.training._batches import is_writable, joined, write_back
 from deq.training.collectives import all_reduce_sum
 from deq.training.errors import RunError
 
@@ -46,9 +46,8 @@ class NonFiniteGuard(pl.Callback):
 
     def on_train_start(self, trainer: pl.Trainer, module: pl.LightningModule) -> None:
         alike: dict[Any, list[Tensor]] = {}
-        for buffer in module.buffers():
-            if buffer.layout == torch.strided:
-                alike.setdefault((buffer.device, buffer.dtype), []).append(buffer)
+        for buffer in filter(is_writable, module.buffers()):
+            alike.setdefault((buffer.device, buffer.dtype), []).append(buffer)
         self._buffers = list(alike.values())
         # A loss scaler sets its own `found_inf` just before the step.
         trainer.optimizers[0].register_step_pre_hook(self._tell)
