@@ -53,21 +53,17 @@ CONTENDERS = {
         "cifar10_quick, 2 epochs", f"{QUICK} --trainer.max_epochs=2", same_steps_as="quick"
     ),
     "short": Contender(
-        "cifar10_quick, 400 steps", f"{QUICK} --trainer.max_steps=400", same_steps_as="quick"
+        "cifar10_quick, 440 steps", f"{QUICK} --trainer.max_steps=440", same_steps_as="quick"
     ),
     "strong": Contender("cifar10_strong", "-c cifar10_strong"),
     "control": Contender(
-        "quick, cell applied once", f"{QUICK} {UNROLLED}=1 --trainer.max_epochs=7"
+        "quick, cell applied once", f"{QUICK} {UNROLLED}=1 --trainer.max_epochs=5"
     ),
     "strong-control": Contender(
         "strong, cell applied once", f"-c cifar10_strong {UNROLLED}=1 --trainer.max_epochs=26"
     ),
     "cpu": Contender("cifar10_cpu", "-c cifar10_cpu"),
     "quick-v1": Contender("cifar10_quick_v1", "-c cifar10_quick_v1"),
-    "compiled": Contender("cifar10_quick, compiled", f"{QUICK} --deq.compile=true"),
-    "compiled-v1": Contender(
-        "cifar10_quick_v1, compiled", "-c cifar10_quick_v1 --deq.compile=true"
-    ),
     "old-quick": Contender("cifar10_quick, --old", QUICK, is_old=True),
     "old-strong": Contender("cifar10_strong, --old", "-c cifar10_strong", is_old=True),
     "torchdeq": Contender("torchdeq, Broyden and Adam", f"{THEIRS} {ADAM}", "broyden"),
@@ -193,7 +189,7 @@ def plot(results: dict[str, tuple[float, list[float]]], path: Path) -> None:
             where = {"xytext": (8, 5 if control else -3), "textcoords": "offset points"}
             panel.annotate(contender.label, (minutes, statistics.fmean(top1)), c=colour, **where)
     panel.set(xlabel="minutes of training", ylabel="CIFAR-10 accuracy, %", xscale="log")
-    panel.set(xticks=[1, 2, 5, 10, 20], xlim=(1, 60))
+    panel.set(xticks=[0.5, 1, 2, 5, 10, 20], xlim=(0.4, 25))
     panel.xaxis.set_major_formatter("{x:g}")
     panel.grid(alpha=0.3)
     figure.savefig(path, dpi=110)

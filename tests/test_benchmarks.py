@@ -40,6 +40,11 @@ def test_torchdeq_trains_in_our_trainer(tmp_path):
     assert "held-out images" in run("time_to_accuracy.py", *words.split(), *flags.split())
 
 
+def test_steps_are_timed_in_turns(tmp_path):
+    words = f"time {make_folders(tmp_path / 'images')} quick --runs {tmp_path} --rounds 1"
+    assert "| quick |" in run("time_to_accuracy.py", *words.split())
+
+
 def test_a_batch_of_roots_beside_scipy():
     assert "50 systems" in run("roots.py", "--only=batch", "--count=50", "--rounds=1")
 
@@ -54,7 +59,7 @@ def test_the_readers_beside_torchvision():
     [
         ("cifar10_quick", [], 750, 0),
         ("cifar10_quick", ["--deq.cuda_graph=true"], 200, 0),
-        ("cifar10_large", [], 4000, 6),
+        ("cifar10_large", [], 4000, 8),  # Its looks follow its residuals, and so its rounding.
     ],
 )
 def test_a_step_on_the_simulated_gpu_stays_lean(simulated, recipe, flags, operators, waits):
