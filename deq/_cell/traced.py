@@ -170,7 +170,7 @@ class TracedCell(Cell):
         with steady, torch.set_grad_enabled(grad or (first and self.execution.grad)):
             result = self.apply(z, {**self.keywords, **self.first} if first else self.keywords)
         self.recording = False
-        self.intercepts = self.intercepts or bool(self.draws) or self.has_statistics
+        self.intercepts = self.intercepts or len(self.draws) > 0 or self.has_statistics
         return result
 
     def copy(self) -> TracedCell:
@@ -185,7 +185,7 @@ class TracedCell(Cell):
 
     @property
     def has_statistics(self) -> bool:
-        return self.coupled or bool(self.moves)
+        return self.coupled or len(self.moves) > 0
 
     def reset_statistics(self) -> None:
         self.recording = True

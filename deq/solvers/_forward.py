@@ -163,7 +163,7 @@ class ForwardSolve:
         else:  # Only a solver that returns its last evaluation is known to have kept the right one.
             simple = type(solver) in ONE_EVALUATION and not getattr(solver, "line_search", False)
             is_kept = simple and not (solver.keep_best or solver.stops_early or evaluator.halts)
-            is_kept = is_kept and bool(run.stepped) and evaluator.kept is not None
+            is_kept = is_kept and len(run.stepped) > 0 and evaluator.kept is not None
         if watches and run.stepped and (self.strict or self.cell.stored_numbers() > stored):
             with torch.no_grad():
                 start_again = evaluator.point_at(evaluator.first_iterate(self.z0))
