@@ -55,8 +55,10 @@ class CompiledSolve:
         return solve(dataclasses.replace(request, f=self._layer.cell))
 
     def _compile_cell(self) -> None:
-        layer, done, self._has_compiled_cell = self._layer, self._has_compiled_cell, True
-        if not done and isinstance(layer.cell, nn.Module):
+        if self._has_compiled_cell:
+            return
+        layer, self._has_compiled_cell = self._layer, True
+        if isinstance(layer.cell, nn.Module):
             layer.cell.compile(dynamic=False)
-        elif not done:
+        else:
             layer.cell = torch.compile(layer.cell, dynamic=False)

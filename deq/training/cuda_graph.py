@@ -49,7 +49,6 @@ class StepGraphs:
 
     Attributes:
         failure: Why it has given up, if it has.
-        replays: The steps that it has replayed.
     """
 
     def __init__(self, module: nn.Module) -> None:
@@ -57,7 +56,6 @@ class StepGraphs:
         self._latest: _Graph | None = None
         self._pool: Any = None
         self.failure: str | None = None
-        self.replays = 0
 
     def forward(self, step: Step, batch: tuple[Any, ...], key: Hashable) -> Any:
         """The result of `step.forward(*batch)`, or `None` if the caller is to compute it. `key`
@@ -76,7 +74,7 @@ class StepGraphs:
             return None
         if graph is None:
             return None
-        self._latest, self.replays = graph, self.replays + 1
+        self._latest = graph
         graph.uses += 1
         return graph.replay(batch), graph.outputs
 
