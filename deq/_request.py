@@ -14,15 +14,23 @@ from deq import _compat
 from deq._cell.equations import Equation
 from deq._cell.evaluator import Evaluator, Halt
 from deq._cell.opening import open_cell
-from deq._core.advice import Reporter
+from deq._core.advice import Reporter, advice, describe
 from deq._core.checks import check_int
 from deq._core.grouping import layout_of
-from deq._core.naming import describe
-from deq.backward import _routes
+from deq._core.host import when_true
+from deq._core.trees import tensors
+from deq.backward import _autograd, _compiled, _transforms
+from deq.backward._adjoint import Result
 from deq.backward.base import Backward
 from deq.solution import BackwardReport, ForLosses, Solution
 from deq.solvers._forward import Compiler, ForwardSolve
 from deq.solvers.base import Solver
+
+_NO_STEP = advice(
+    "a sample began at its solution and took no step, so Unrolled gives it a gradient of zero; "
+    "use Implicit(), or Picard(tol=0)",
+    "a-sample-took-no-step",
+)
 
 
 @dataclass(eq=False)
@@ -86,12 +94,20 @@ def _solve(compile: Compiler | None, request: Request) -> Solution:
             compile=compile,
             halt=request.halt,
         )
-        report = BackwardReport()
-        evaluator, z, verdict, by_step, evaluation = _routes.solve(
-            request.backward, forward, request.adjoint0, report
-        )
+        report, method, execution = BackwardReport(), request.backward, cell.execution
+        if not execution.differentiable:
+            result = _without_gradient(forward)
+        elif method.unrolls:
+            result = _unrolled(forward)
+        elif execution.compiled:
+            result = _compiled.solve(method, forward, request.adjoint0)
+        elif execution.transformed:
+            result = _transforms.solve(method, forward)
+        else:
+            result = _autograd.solve(method, forward, request.adjoint0, report)
+        evaluator, z, verdict, by_step, evaluation = result
         iterates = [by_step.get(k, z).detach() for k in request.iterates]
-        if cell.execution.differentiable:
+        if execution.differentiable:
             iterates = [_with_one_step_gradient(evaluator, point) for point in iterates]
     layout, per_sample = evaluator.layout, evaluator.layout.per_sample
     if evaluation is not None and layout is not given:
@@ -103,7 +119,7 @@ def _solve(compile: Compiler | None, request: Request) -> Solution:
         residual=per_sample(verdict.residual),
         steps=per_sample(verdict.steps),
         evaluations=cell.calls,
-        trace=per_sample(verdict.trace.T),
+        trace=per_sample(verdict.trace),
         iterates=tuple([layout.unflatten(point, copy=True) for point in iterates]),
         report=report,
         status=per_sample(verdict.status),
@@ -111,6 +127,29 @@ def _solve(compile: Compiler | None, request: Request) -> Solution:
             kind.kind, evaluation, request.z0 if request.predicted else None, given
         ),
     )
+
+
+def _without_gradient(forward: ForwardSolve) -> Result:
+    attempt = forward.solve(Tensor.detach if forward.cell.traits.has_statistics else None)
+    if forward.cell.traits.has_statistics:
+        attempt.evaluator.evaluate(attempt.z, record=True)
+    return Result.of(forward, attempt, attempt.z)
+
+
+def _unrolled(forward: ForwardSolve) -> Result:
+    attempt, solver = forward.solve(unrolled=True), forward.solver
+    z, run, evaluator = attempt.z, attempt.evidence.run, attempt.evaluator
+    if forward.cell.traits.has_statistics:
+        with torch.no_grad():
+            evaluator.evaluate(z, record=True)
+    start_has_gradient = any(leaf.requires_grad for leaf in tensors(forward.z0))
+    if not evaluator.needs_gradient(z):
+        z = z.detach()
+    elif solver.stops_early and solver.max_steps and not start_has_gradient:
+        idle = run.usable & ~run.stepped[0] if run.stepped else run.usable
+        when_true(idle, partial(forward.cell.reporter.fail, _NO_STEP), wait=False)
+    best = run.last.best
+    return Result.of(forward, attempt, z, None if best.r is None else (best.z, best.r))
 
 
 def _with_one_step_gradient(evaluator: Evaluator, z: Tensor) -> Tensor:

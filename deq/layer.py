@@ -16,12 +16,11 @@ from torch.utils.hooks import RemovableHandle
 from deq._cell.equations import FixedPoint
 from deq._cell.opening import open_cell
 from deq._compat import may_break_graph, with_callers_compiler
-from deq._core.advice import advice, warn
+from deq._core.advice import advice, describer, warn
 from deq._core.carry import carry_over
 from deq._core.checks import check_int, step_range
 from deq._core.grouping import layout_of, without_nan_padding
-from deq._core.naming import describer
-from deq._core.overrides import overridable
+from deq._core.overrides import overridable, record
 from deq._core.trees import detached, tree_map
 from deq._request import Request, check_pairing, solve
 from deq.backward.base import Backward
@@ -107,11 +106,10 @@ class DEQ(nn.Module):
 
     unrolled_steps: int | None = None
     # A training step may override these for its own length.
-    iterates: Any = overridable("iterates")
+    iterates: Any = overridable("iterates", ())
     outer_loss: Any = overridable("outer_loss")
     train_steps: Any = overridable("train_steps")
     _solve_by: Any = overridable("_solve_by")  # in place of `solve`, as under deq.compile
-    _iterates: Sequence[int] = ()
     _sample_rules = _SampleRules()
 
     def __init__(
@@ -185,11 +183,7 @@ class DEQ(nn.Module):
 
     def forward(self, x: Any, *args: Any, **kwargs: Any) -> Any:
         """Return the fixed point. The arguments are those of `solve`."""
-        receive = kwargs.pop("_receive", None)  # how MDEQ gets the Solution from a module call
-        solution = self.solve(x, *args, **kwargs)
-        if receive is not None:
-            receive(solution)
-        return solution.value
+        return self.solve(x, *args, **kwargs).value
 
     def solve(
         self,
@@ -243,6 +237,7 @@ class DEQ(nn.Module):
             origin=describer(self, self.cell),
         )
         solution = (self._solve_by or solve)(request)
+        record(solution)
         for hook in list(self._solution_hooks.values()):
             for_losses(solution).inputs, for_losses(solution).mask = ((x, *args), kwargs), mask
             hook(self, solution)

@@ -5,7 +5,9 @@ import dataclasses
 import pickle
 import subprocess
 import sys
+import threading
 import warnings
+from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 import torch
@@ -169,13 +171,42 @@ def test_solution_hooks():
 
 
 def test_an_mdeq_calls_its_layer_as_a_module():
-    pytest.importorskip("timm")
-    from deq.models import MDEQ, MDEQConfig
-
-    model, images = MDEQ(MDEQConfig(channels=(8, 8))).eval(), torch.randn(2, 3, 8, 8)
+    model, images = small_mdeq().eval(), torch.randn(2, 3, 8, 8)
     model.deq.register_forward_hook(lambda _, __, state: tuple(0 * z for z in state))
     assert not model.forward_scales(images)[0].any()
     assert not model.solve(model.inject(images)).value[0].any()
+
+
+def small_mdeq():
+    pytest.importorskip("timm")
+    from deq.models import MDEQ, MDEQConfig
+
+    return MDEQ(MDEQConfig(channels=(8, 8)), solver=deq.Picard(max_steps=2), backward="Phantom")
+
+
+def test_an_mdeq_passes_its_layer_only_the_keywords_of_solve():
+    class Doubled(deq.DEQ):
+        def forward(self, x, z0, first):
+            return tuple(2 * z for z in self.solve(x, z0=z0, first=first).value)
+
+    model, images = small_mdeq().eval(), torch.randn(2, 3, 8, 8)
+    plain = model.solve(model.inject(images))
+    model.deq = Doubled(model.deq.cell, model.deq.solver, model.deq.backward).eval()
+    doubled = model.solve(model.inject(images))
+    assert_close((doubled.value[0], doubled.trace), (2 * plain.value[0], plain.trace))
+
+
+def test_threads_that_share_an_mdeq_get_their_own_solutions():
+    model, both = small_mdeq().eval(), threading.Barrier(2, timeout=60)
+
+    def replace_when_both_have_solved(layer, inputs, state):
+        both.wait()
+        return tuple(z.clone() for z in state)
+
+    model.deq.register_forward_hook(replace_when_both_have_solved)
+    injections = [model.inject(torch.randn(batch, 3, 8, 8)) for batch in (1, 2)]
+    with ThreadPoolExecutor(2) as pool:
+        assert [len(solution.residual) for solution in pool.map(model.solve, injections)] == [1, 2]
 
 
 def test_a_keyword_that_the_layer_takes_from_the_cell_is_told():

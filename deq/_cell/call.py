@@ -13,13 +13,13 @@ from torch import nn
 from deq import _compat
 from deq._cell import discovery
 from deq._cell.errors import UNKNOWN_GROUPS, explain, refuse_written_arguments
+from deq._cell.jacobian import Tracker
 from deq._cell.modes import OrdinaryTensors
-from deq._cell.modules import HeldModules
+from deq._cell.modules import HeldModules, Traits
 from deq._cell.rng import RandomReplay
-from deq._cell.tracking import Tracker
 from deq._core.advice import Reporter
 from deq._core.execution import Execution
-from deq._core.precision import EPS, TF32_EPS
+from deq._core.precision import EPS, TF32_EPS, Precision
 from deq._core.products import rounds_to_tf32
 from deq._core.trees import detached, tensors
 
@@ -39,7 +39,7 @@ class Cell:
     ) -> None:
         self.f, self.args, self.execution, self.name = f, args, execution, name
         self.keywords, self.first = keywords or {}, first or {}
-        self.calls, self.tracker, self.reporter = 0, Tracker(), Reporter()
+        self.calls, self.traits, self.tracker, self.reporter = 0, Traits(), Tracker(), Reporter()
         self.writes_state = True
         """Whether the function may write into the state that it is given, and so needs a copy."""
 
@@ -71,30 +71,14 @@ class Cell:
         """A cell for another function of the state, which will be differentiated."""
         return type(self)(f, (), self.execution._replace(grad=True), name)
 
-    @property
-    def lowered(self) -> float:
-        """The machine epsilon that float32 is known to be lowered to in the function, or 0."""
-        return 0.0 if self.execution.autocast is None else EPS[self.execution.autocast]
-
-    @property
-    def couples_samples(self) -> bool:
-        """Whether the function is known to mix the samples of a batch."""
-        return False
-
-    @property
-    def groups(self) -> list[Any]:
-        """The process groups in which the function makes collectives."""
-        return []
-
-    @property
-    def sharded(self) -> bool:
-        """Whether FSDP shards its weights."""
-        return False
-
-    @property
-    def has_statistics(self) -> bool:
-        """Whether the function holds running statistics that should move."""
-        return False
+    def precision(self, of_state: Precision) -> Precision:
+        """The state's precision, or a coarser one if the function is known to lower float32."""
+        device, autocast = self.execution.device, self.execution.autocast
+        if autocast is not None:
+            return of_state.lowered_to(EPS[autocast])
+        if not self.execution.compiled and rounds_to_tf32(device, self.traits.convolves):
+            return of_state.lowered_to(TF32_EPS)
+        return of_state
 
     def stored_numbers(self) -> int:
         """Roughly how many numbers the function keeps. A cache makes that grow with each call."""
@@ -119,7 +103,7 @@ class EagerCell(Cell):
 
     def __init__(self, *args: Any) -> None:
         super().__init__(*args)
-        self.modules = HeldModules(self.name)
+        self.modules = HeldModules(self.name, self.traits)
         self.random = RandomReplay(self.execution.device)
         self._watched_calls = 2 if self.first else 1
         self._checkpoints = False
@@ -163,36 +147,41 @@ class EagerCell(Cell):
         if isinstance(self.f, nn.Module):
             self.modules.add(self.f)
         elif _compat.is_compiled(self.f):
-            self.modules.compiled = True
+            self.traits.compiled = True
         for given in (self.f, *self.args, *self.keywords.values()):
             # A direct call of `forward` runs no hooks, so discovery would miss the module.
             owner = given.__self__ if isinstance(given, MethodType) else None
             if isinstance(owner, nn.Module) and given == owner.forward:
                 self.modules.add(owner)
-        if self.modules.compiled:
+        if self.traits.compiled:
             for module in discovery.reachable((self.f, self.args, self.keywords)):
                 self.modules.add(module)
 
     def __call__(self, z: Any) -> Any:
         self.calls += 1
         watched = self.calls <= self._watched_calls
-        call = self._watched_call if watched else self._later_call
+        self.random.before_call(watched)
         try:
-            return self.random.call(call, (z,), watched)
+            if watched:
+                result = self._watched_call(z)
+            elif (self.copies or self._checkpoints) and torch.is_grad_enabled():
+                with self.copies or nullcontext(), self._discovery(self._checkpoints):
+                    result = self.apply(z, self.keywords)
+            else:
+                result = self.apply(z, self.keywords)
         except RuntimeError as error:
             explain(error, self.name, z, self.args, first=self.calls == 1)
             raise
+        self.random.after_call()
+        return result
 
     def counted(self, step: Callable[..., Any], *args: Any) -> Any:
         """Run a compiled `step` that calls the `bare` cell, with the solve's random numbers."""
         self.calls += 1
-        return self.random.call(step, args, watched=self.calls <= self._watched_calls)
-
-    def _later_call(self, z: Any) -> Any:
-        if (self.copies or self._checkpoints) and torch.is_grad_enabled():
-            with self.copies or nullcontext():
-                return self._apply_and_discover(z, self.keywords, self._checkpoints)
-        return self.apply(z, self.keywords)
+        self.random.before_call(watched=self.calls <= self._watched_calls)
+        result = step(*args)
+        self.random.after_call()
+        return result
 
     def _watched_call(self, z: Any) -> Any:
         grad, state = torch.is_grad_enabled(), tensors(z)
@@ -203,33 +192,34 @@ class EagerCell(Cell):
         with (
             torch.set_grad_enabled(self.execution.grad or grad),
             (grad and self.copies) or nullcontext(),
+            self._discovery(not self.traits.compiled),
         ):
-            result = self._apply_and_discover(z, keywords, not self.modules.compiled)
+            result = self.apply(z, keywords)
         if self.calls == 1:  # After a later write, the error comes at the end of the solve.
             self._check_arguments()
         if self.calls == self._watched_calls:
             self.writes_state = _compat.versions(state) != before or not _compat.has_versions()
         if collectives is None:
             self.reporter.note(UNKNOWN_GROUPS)
-        elif after := _compat.collective_counts():
-            self.modules.join([group for group in after if after[group] != collectives.get(group)])
+        elif collectives and (after := _compat.collective_counts()):
+            self.traits.join([group for group in after if after[group] != collectives.get(group)])
         return result if grad else detached(result)
 
-    def _apply_and_discover(self, z: Any, keywords: dict[str, Any], discover: bool) -> Any:
-        if not discover:
-            return self.apply(z, keywords)
-        known = [_compat.checkpoint_frame()]
+    def _discovery(self, wanted: bool) -> AbstractContextManager[Any]:
+        """A context that holds each module as it is called, if that is `wanted`."""
+        if not wanted:
+            return nullcontext()
+        known = [None, _compat.checkpoint_frame()]
 
         def notice(module: nn.Module, running: bool) -> None:
             self.modules.notice(module, running)
-            frame = _compat.checkpoint_frame()
-            if frame is not None and frame not in known:
+            if (frame := _compat.checkpoint_frame()) not in known:
                 # The cell checkpoints a part of itself, which the backward pass will run again.
                 known.append(frame)
                 self._checkpoints = True
                 frame.recompute_fn = self._with_modules_held(frame.recompute_fn)
 
-        return discovery.call_watched(notice, self.apply, z, keywords)
+        return discovery.Watch(notice)
 
     def _with_modules_held(self, function: Callable[..., Any]) -> Callable[..., Any]:
         """`function`, for a call after the solve that must find the modules as they were in it."""
@@ -252,27 +242,6 @@ class EagerCell(Cell):
         assert isinstance(other, EagerCell)
         other.copies = self.copies
         return other
-
-    @property
-    def lowered(self) -> float:
-        tf32 = rounds_to_tf32(self.execution.device, self.modules.convolves)
-        return super().lowered or (TF32_EPS if tf32 else 0.0)
-
-    @property
-    def couples_samples(self) -> bool:
-        return self.modules.couples_samples
-
-    @property
-    def groups(self) -> list[Any]:
-        return self.modules.groups
-
-    @property
-    def sharded(self) -> bool:
-        return self.modules.sharded
-
-    @property
-    def has_statistics(self) -> bool:
-        return bool(self.modules.statistics.pairs)
 
     def stored_numbers(self) -> int:
         return discovery.stored_numbers([self.f, *self.args, *self.keywords.values()], set())

@@ -49,14 +49,19 @@ def _before_each_module(module: nn.Module, _: Any) -> None:
 _hook = SharedSetting(lambda: _compat.global_pre_hook(_before_each_module))
 
 
-def call_watched(watcher: Watcher, function: Callable[..., Any], *args: Any) -> Any:
-    """Call `function`, and show `watcher` each module that it calls, except in compiled code."""
-    _watchers.stack.append(watcher)
-    try:
-        with _hook:
-            return function(*args)
-    finally:
+class Watch:
+    """A context that shows `watcher` each module that is called, except in compiled code."""
+
+    def __init__(self, watcher: Watcher) -> None:
+        self._watcher = watcher
+
+    def __enter__(self) -> None:
+        _hook.__enter__()
+        _watchers.stack.append(self._watcher)
+
+    def __exit__(self, *failure: Any) -> None:
         _watchers.stack.pop()
+        _hook.__exit__()
 
 
 def reachable(value: Any, seen: set[int] | None = None) -> Iterator[nn.Module]:

@@ -118,7 +118,7 @@ class FixedPoint(Equation):
         if len(layout.space.widths) > 1 and _PART_SLACK * tol < 1:
             parts = layout.space.part_norms((z + point.r).detach())
             checks = checks or z.is_cpu or not cell.execution.eager
-        rounding = layout.precision._replace(lowered=cell.lowered).rounding
+        rounding = cell.precision(layout.precision).rounding
         return FixedPoint(layout, scale, self.is_measured, limits, parts, checks, rounding), point
 
     def point_at(self, cell: Cell, z: Tensor) -> Point:

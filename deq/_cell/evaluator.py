@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from contextlib import nullcontext
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -21,6 +21,15 @@ from deq._core.rows import Operator, pull_back
 Evaluation = tuple[Tensor, Tensor]
 """`z`, and the residual there with its graph."""
 Halt = Callable[[Any, int], Any]
+
+
+class Kept(NamedTuple):
+    """An evaluation that was made in full, in case it is the last."""
+
+    point: Point
+    """With its graph."""
+    plain: Point
+    """Without, and at the solver's own `z`."""
 
 
 class Evaluator(LoopProblem):
@@ -60,9 +69,7 @@ class Evaluator(LoopProblem):
         self._uses_torch_func = cell.execution.transformed
         self.final: Point | None = None
         """The evaluation at the solution, once it is made, without its graph."""
-        self.kept: Point | None = None
-        self.kept_at: Tensor | None = None
-        """The solver's own `z` for the kept evaluation."""
+        self.kept: Kept | None = None
         self._likely_last = False
         self._subset: Subset | None = None
         self._noted: list[Point] | None = None
@@ -80,14 +87,14 @@ class Evaluator(LoopProblem):
             return point
 
         point = self._keep(z, begin) if keeps and may_be_last else begin(z)
-        if cell.has_statistics and cell.calls > calls + 1:
+        if cell.traits.has_statistics and cell.calls > calls + 1:
             self.kept = None  # A probe has since overwritten its statistics.
-        self.settle(self.layout.precision._replace(lowered=cell.lowered))
+        self.settle(cell.precision(self.layout.precision))
         return point
 
     def settle(self, precision: Precision) -> None:
         """Take in what the cell's first call has shown."""
-        self.precision, self.groups = precision, self.cell.groups
+        self.precision, self.groups = precision, self.cell.traits.groups
         if self.kind == "fixed_point":  # Only there is the scale that of the cell's result.
             self.noise, self.rounding = precision.noise, precision.rounding
 
@@ -103,7 +110,7 @@ class Evaluator(LoopProblem):
 
     def point_at(self, z: Tensor) -> Point:
         """Just call the function at `z`."""
-        self.kept = self.kept_at = None  # Its activations must go before the next ones are made.
+        self.kept = None  # Its activations must go before the next ones are made.
         return self.equation.point_at(self.cell, z)
 
     def evaluate(self, z: Tensor, record: bool = False) -> Point:
@@ -136,24 +143,27 @@ class Evaluator(LoopProblem):
 
     def _keep(self, z: Tensor, evaluate: Callable[[Tensor], Point]) -> Point:
         assert self.prepare is not None
+        self._begin_full_evaluation()
         with torch.set_grad_enabled(self.builds_graph):
-            point = self._in_full(self.prepare(z), evaluate)
-        self.kept, self.kept_at = point, z
-        return Point(z, point.r.detach(), point.norm, point.scale, point.objective)
+            point = evaluate(self.prepare(z))
+        self.kept = Kept(
+            point, Point(z, point.r.detach(), point.norm, point.scale, point.objective)
+        )
+        return self.kept.plain
 
-    def _in_full(self, z: Tensor, evaluate: Callable[[Tensor], Point]) -> Point:
+    def _begin_full_evaluation(self) -> None:
         self.cell.reset_statistics()
         if self.cell.execution.autocast is not None and not self.cell.execution.compiled:
             torch.clear_autocast_cache()  # It would reuse weights that it cast with gradients off.
-        return evaluate(z)
 
     def _at_solution(self, z: Tensor) -> Point:
-        if self.kept is not None and self.kept.z is z:
-            point, self.kept = self.kept, None
+        if self.kept is not None and self.kept.point.z is z:
+            (point, self.final), self.kept = self.kept, None
         else:
-            point = self._in_full(z, self.point_at)
+            self._begin_full_evaluation()
+            point = self.point_at(z)
+            self.final = Point(z.detach(), point.r.detach(), point.norm, point.scale)
         self.cell.commit_statistics()
-        self.final = Point(z.detach(), point.r.detach(), point.norm, point.scale)
         return point
 
     def build_graph(

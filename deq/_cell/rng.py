@@ -3,19 +3,14 @@
 from __future__ import annotations
 
 import ctypes
-from collections.abc import Callable
-from typing import Any
 
 import torch
 from torch import Tensor
 
 
-def _bytes(states: list[Tensor]) -> bytes:
+def _bytes(state: Tensor) -> bytes:
     # Not torch.equal, which a tracer would take for an operator of the model.
-    found = b""
-    for state in states:
-        found += ctypes.string_at(state.data_ptr(), state.numel())
-    return found
+    return (ctypes.c_char * state.numel()).from_address(state.data_ptr()).raw
 
 
 class RandomReplay:
@@ -26,7 +21,8 @@ class RandomReplay:
         real = device.type not in ("cpu", "meta") and torch.accelerator.is_available()
         self._device = device if real else None
         self._start: list[Tensor] | None = None
-        self._seen = b""
+        self._seen: list[bytes] = []
+        self._before: list[Tensor] | None = None
         self._has_moved = False
         self.end: list[Tensor] | None = None
         """Where that call left the generators, once there has been one."""
@@ -42,17 +38,20 @@ class RandomReplay:
         if self._device is not None:
             torch.get_device_module(self._device).set_rng_state(states[1], self._device)
 
-    def call(self, function: Callable[..., Any], args: tuple[Any, ...], watched: bool) -> Any:
+    def before_call(self, watched: bool) -> None:
         """Unless a call is `watched`, the generators are read after it only. If they have moved,
         the solver or another thread may have drawn, so the next call is watched to tell."""
         if self._start is not None:
             self.restore(self._start)
-            return function(*args)
-        before = self.state() if watched or self._has_moved else None
-        result = function(*args)
-        after = self.state()
-        known, self._seen = self._seen if before is None else _bytes(before), _bytes(after)
+        elif watched or self._has_moved:
+            self._before = self.state()
+            self._seen = list(map(_bytes, self._before))
+
+    def after_call(self) -> None:
+        if self._start is not None:
+            return
+        before, self._before, after = self._before, None, self.state()
+        known, self._seen = self._seen, list(map(_bytes, after))
         self._has_moved = known != self._seen
         if self._has_moved and before is not None:
             self._start, self.end = before, after
-        return result

@@ -15,7 +15,7 @@ class Snapshot:
 
     def __init__(self, cell: EagerCell) -> None:
         # FSDP swaps and rewrites its parameters by itself.
-        roots = [] if cell.sharded else cell.modules.roots
+        roots = [] if cell.traits.sharded else cell.modules.roots
         self._slots = [
             (own_parameters(module), name, parameter)
             for root in roots

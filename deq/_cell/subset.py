@@ -63,4 +63,4 @@ def can_take_subset(cell: Cell) -> bool:
     a dropout mask."""
     if not isinstance(cell, EagerCell) or cell.random.end is not None:
         return False
-    return not (cell.groups or cell.has_statistics or cell.modules.compiled)
+    return not (cell.traits.groups or cell.traits.has_statistics or cell.traits.compiled)

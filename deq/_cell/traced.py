@@ -124,7 +124,8 @@ class _Steady(TorchFunctionMode):
         switch = ("training", False) if batch else ("use_input_stats", True)
         if not _argument(args, kwargs, 5, *switch):
             return func(*args, **kwargs)
-        self.cell.coupled, self.cell.intercepts = self.cell.coupled or batch, True
+        self.cell.intercepts = True
+        self.cell.traits.couples_samples = self.cell.traits.couples_samples or batch
         args, kwargs = list(args), dict(kwargs)
         for place, key in ((1, "running_mean"), (2, "running_var")):
             real = _argument(args, kwargs, place, key)
@@ -161,7 +162,7 @@ class TracedCell(Cell):
         self.draws: list[Tensor] = []
         self.moves: list[tuple[Tensor, Tensor]] = []
         """The statistics that the latest call would have moved, each with its new value."""
-        self.coupled = self.recording = self.intercepts = False
+        self.recording = self.intercepts = False
 
     def __call__(self, z: Any) -> Any:
         self.calls, self.moves = self.calls + 1, []
@@ -170,7 +171,8 @@ class TracedCell(Cell):
         with steady, torch.set_grad_enabled(grad or (first and self.execution.grad)):
             result = self.apply(z, {**self.keywords, **self.first} if first else self.keywords)
         self.recording = False
-        self.intercepts = self.intercepts or len(self.draws) > 0 or self.has_statistics
+        self.traits.has_statistics = self.traits.couples_samples or len(self.moves) > 0
+        self.intercepts = self.intercepts or len(self.draws) > 0 or self.traits.has_statistics
         return result
 
     def copy(self) -> TracedCell:
@@ -178,14 +180,6 @@ class TracedCell(Cell):
         other = TracedCell(self.f, self.args, self.execution, self.name, self.keywords)
         other.calls, other.draws, other.intercepts = self.calls, list(self.draws), self.intercepts
         return other
-
-    @property
-    def couples_samples(self) -> bool:
-        return self.coupled
-
-    @property
-    def has_statistics(self) -> bool:
-        return self.coupled or len(self.moves) > 0
 
     def reset_statistics(self) -> None:
         self.recording = True

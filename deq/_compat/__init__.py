@@ -31,6 +31,7 @@ from deq._compat.tensors import (
     NormBase,
     assert_on_device,
     buffers_and_children,
+    children,
     copy_all,
     forward_pre_hooks,
     fused_weight_norm,

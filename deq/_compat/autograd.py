@@ -49,7 +49,7 @@ def is_checkpointing() -> bool:
 def checkpoint_frame() -> Any:
     """The record of the non-reentrant `checkpoint` call that is running, or `None`. Its
     `recompute_fn` is what the backward pass calls to get the activations back."""
-    if not is_checkpointing():
+    if not (_top_hooks and _top_hooks(False) and is_checkpointing()):
         return None
     held = (cell.cell_contents for cell in inspect.unwrap(_pack_hook()).__closure__ or ())
     return next((item for item in held if hasattr(item, "recompute_fn")), None)

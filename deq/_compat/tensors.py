@@ -36,7 +36,10 @@ def has_versions() -> bool:
 
 def version(tensor: Tensor) -> int:
     """A number that each write into `tensor` raises."""
-    return tensor._version if _HAS_VERSIONS and not tensor.is_inference() else 0
+    try:
+        return tensor._version if _HAS_VERSIONS else 0
+    except RuntimeError:  # An inference tensor has none.
+        return 0
 
 
 def versions(tensors: list[Tensor]) -> list[int]:
@@ -97,10 +100,17 @@ def own_parameters(module: nn.Module) -> dict[str, Any]:
     return vars(module).get("_parameters", {})
 
 
+def children(module: nn.Module) -> list[nn.Module]:
+    """`module.children()`, without the cost of torch's iterators."""
+    table = vars(module).get("_modules")
+    if table is None:
+        return list(module.children())
+    return [child for child in table.values() if child is not None]
+
+
 def buffers_and_children(module: nn.Module) -> list[Any]:
-    """The module's own, without the cost of torch's iterators."""
-    attributes = vars(module)
-    return [*attributes.get("_buffers", {}).values(), *attributes.get("_modules", {}).values()]
+    """The module's own, likewise."""
+    return [*vars(module).get("_buffers", {}).values(), *children(module)]
 
 
 def global_pre_hook(hook: Callable[[nn.Module, Any], None]) -> Callable[[], Any]:

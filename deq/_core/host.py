@@ -47,10 +47,21 @@ def can_read(tensor: Tensor) -> bool:
 def surely(mask: Tensor) -> bool:
     """Whether `mask`, of one axis, can be seen for free to hold everywhere.
 
-    This and its two relatives only ever skip work that would change nothing. So a GPU, where the
+    This and its relatives below only ever skip work that would change nothing. So a GPU, where the
     answer is always no, gets the same result.
     """
+    if is_dynamo_compiling():
+        return False
+    if hasattr(mask, "holds_everywhere"):  # from `read_once`
+        return mask.holds_everywhere
     return can_peek(mask) and (all(mask.tolist()) if mask.numel() < _FEW else bool(mask.all()))
+
+
+def read_once(mask: Tensor) -> Tensor:
+    """`mask`, with the answer of `surely` noted on it. Nothing may write into it afterwards."""
+    if can_peek(mask):
+        mask.holds_everywhere = surely(mask)  # type: ignore[attr-defined]
+    return mask
 
 
 def surely_not(mask: Tensor) -> bool:
@@ -58,14 +69,32 @@ def surely_not(mask: Tensor) -> bool:
     return can_peek(mask) and not (any(mask.tolist()) if mask.numel() < _FEW else mask.any())
 
 
-def bounds(values: Tensor) -> tuple[float, float]:
-    """The least and the greatest of `values` if that can be seen for free, or else ∓infinity."""
-    if can_peek(values):
-        few = values.numel() < _FEW
-        seen = values.tolist() if few else torch.stack(values.detach().aminmax()).tolist()
-        if seen and not math.isnan(sum(seen)):
-            return min(seen), max(seen)
-    return -math.inf, math.inf
+def _seen(values: Tensor) -> list[float]:
+    """Numbers with the same extremes as `values`, if that is free and none of them is NaN."""
+    if not can_peek(values):
+        return []
+    few = values.numel() < _FEW
+    seen = values.tolist() if few else torch.stack(values.detach().aminmax()).tolist()
+    return [] if math.isnan(sum(seen)) else seen
+
+
+def at_least(values: Tensor) -> float:
+    """The least of `values` if that can be seen for free, or else −infinity."""
+    return min(_seen(values) or (-math.inf,))
+
+
+def at_most(values: Tensor) -> float:
+    """The greatest of `values` if that can be seen for free, or else infinity."""
+    return max(_seen(values) or (math.inf,))
+
+
+def surely_within(values: Tensor, limit: float = math.inf) -> bool:
+    """Whether all `values` can be seen for free to be smaller in size than `limit`."""
+    if not can_peek(values):
+        return False
+    if values.numel() < _FEW:  # Their length bounds them all, and takes one pass.
+        return math.hypot(*values.tolist()) < limit
+    return values.detach().abs().max().item() < limit
 
 
 def max_over_ranks(values: Tensor, groups: Sequence[Any]) -> Tensor:
@@ -81,7 +110,7 @@ def largest(values: Tensor, groups: Sequence[Any] = ()) -> float:
     if _compat.in_torch_func():
         with _compat.outside_transforms():
             return largest(_compat.unwrap_all(values), groups)
-    if not groups and values.ndim == 1 and (top_seen := bounds(values)[1]) < math.inf:
+    if not groups and values.ndim == 1 and (top_seen := at_most(values)) < math.inf:
         return top_seen
     top = values.detach().max() if values.numel() else values.new_zeros(())
     return float(max_over_ranks(top, groups).item())
@@ -95,7 +124,7 @@ def any_of(
         with _compat.outside_transforms():
             plain = [None if mask is None else _compat.unwrap_all(mask) for mask in masks]
             return any_of(plain, device, groups)
-    if not groups and all(mask is None for mask in masks):
+    if not groups and not [mask for mask in masks if mask is not None]:
         return [False] * len(masks)
     never = torch.zeros((), dtype=torch.bool, device=device)
     found = torch.stack([never if mask is None else mask.any() for mask in masks])

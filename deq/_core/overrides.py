@@ -1,12 +1,14 @@
-"""Settings that hold for a layer for a while, without being stored in it.
+"""Reaching a layer that other code calls, without storing anything in it.
 
 A training step must choose a layer's budget and its `outer_loss`, but the model's own code makes
 the call. Were they set as attributes, a copy or a pickle of the model would take them along, and
-so would the model itself after a step that failed.
+so would the model itself after a step that failed. In the other direction, a module call returns
+only the value of a solve, and its caller may want the whole `Solution`.
 """
 
 from __future__ import annotations
 
+import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
@@ -26,7 +28,32 @@ def overriding(layer: object, **settings: Any) -> Iterator[None]:
         del _active[next(index for index, other in enumerate(_active) if other is entry)]
 
 
-def overridable(name: str) -> property:
+class _Recordings(threading.local):
+    def __init__(self) -> None:
+        self.open: list[list[Any]] = []
+
+
+_recordings = _Recordings()
+
+
+@contextmanager
+def recording() -> Iterator[list[Any]]:
+    """Collect the `Solution` of each layer that is called on this thread."""
+    solutions: list[Any] = []
+    _recordings.open.append(solutions)
+    try:
+        yield solutions
+    finally:
+        _recordings.open.pop()
+
+
+def record(solution: Any) -> None:
+    """Hand `solution` to this thread's open recordings."""
+    for solutions in _recordings.open:
+        solutions.append(solution)
+
+
+def overridable(name: str, default: Any = None) -> property:
     """An attribute of a module that `overriding` can cover. Assigning to it ends that. Its own
     value is kept as `_name`, or among the children if it is a module."""
     own = f"_{name}"
@@ -35,7 +62,7 @@ def overridable(name: str) -> property:
         for owner, settings in _active[::-1]:
             if owner is self and name in settings:
                 return settings[name]
-        return self._modules[name] if name in self._modules else getattr(self, own, None)
+        return self._modules[name] if name in self._modules else self.__dict__.get(own, default)
 
     def set(self: Any, value: Any) -> None:
         for owner, settings in _active:

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
-
 import torch
 
 EPS = {
@@ -13,36 +11,30 @@ EPS = {
 TF32_EPS = 2.0**-10
 
 
-class Precision(NamedTuple):
-    """The figures are machine epsilons, and so relative to the size of the state."""
+class Precision:
+    """All its figures are relative to the size of the state.
 
-    dtype: torch.dtype
-    """What the solver computes in: float32 or float64."""
-    coarsest: float
-    """Of the state's coarsest tensor."""
-    finest: float
-    """Of its finest."""
-    lowered: float = 0.0
-    """Of what autocast or TF32 lowers float32 to in the cell, or 0."""
+    Args:
+        dtype: What the solver computes in: float32 or float64.
+        coarsest: The machine epsilon of the coarsest type that the cell is known to compute in.
+        finest: That of the state's finest tensor.
 
-    @property
-    def rounding(self) -> float:
-        """Of the coarsest type that the cell is known to compute in."""
-        return self.coarsest if self.dtype == torch.float64 else max(self.coarsest, self.lowered)
+    Attributes:
+        rounding: `coarsest`.
+        repeatability: How far two evaluations at one point may differ, if they take other kernels.
+        noise: The largest residual that rounding might explain.
+        floor: The residual that a state in half precision is sure not to get far below, or else 0.
+    """
 
-    @property
-    def repeatability(self) -> float:
-        """How far two evaluations at one point may differ, if they take other kernels."""
-        return max(self.rounding, 256 * EPS[self.dtype])
+    def __init__(self, dtype: torch.dtype, coarsest: float, finest: float) -> None:
+        self.dtype, self.rounding, self._finest = dtype, coarsest, finest
+        self.repeatability = max(coarsest, 256 * EPS[dtype])
+        # Without saying so, a float32 cell may compute in TF32, and a float64 one in float32.
+        self.noise = 8 * max(coarsest, EPS[torch.float32] if dtype == torch.float64 else TF32_EPS)
+        self.floor = finest if finest >= EPS[torch.float16] else 0.0
 
-    @property
-    def noise(self) -> float:
-        """The largest residual that rounding might explain. Without saying so, a float32 cell may
-        compute in TF32, and a float64 one may have float32 parts."""
-        hidden = EPS[torch.float32] if self.dtype == torch.float64 else TF32_EPS
-        return 8 * max(self.rounding, hidden)
-
-    @property
-    def floor(self) -> float:
-        """The residual that a state in half precision is sure not to get far below, or else 0."""
-        return self.finest if self.finest >= EPS[torch.float16] else 0.0
+    def lowered_to(self, eps: float) -> Precision:
+        """For a cell that rounds float32 to this machine epsilon, as autocast and TF32 do."""
+        if self.dtype == torch.float64:
+            return self
+        return Precision(self.dtype, max(self.rounding, eps), self._finest)

@@ -5,7 +5,6 @@ from __future__ import annotations
 import copy
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
@@ -20,21 +19,23 @@ _DOUBLE = {torch.float64, torch.complex128}
 _CHANNELS_LAST = {4: torch.channels_last, 5: torch.channels_last_3d}
 
 
-@dataclass(frozen=True)
 class _Leaf:
-    shape: tuple[int, ...]
-    dtype: torch.dtype
-    channels_last: bool = False
+    """One tensor of a state, without its values."""
 
-    @classmethod
-    def of(cls, tensor: Tensor) -> _Leaf:
-        form = _CHANNELS_LAST.get(tensor.ndim)
+    def __init__(self, tensor: Tensor) -> None:
+        self.shape, self.dtype = tuple(tensor.shape), tensor.dtype
+        form = _CHANNELS_LAST.get(len(self.shape))
         # Under vmap, torch can't tell the memory format.
         last = form is not None and not in_torch_func() and tensor.is_contiguous(memory_format=form)
-        return cls(tuple(tensor.shape), tensor.dtype, last and not tensor.is_contiguous())
+        self.channels_last = last and not tensor.is_contiguous()
 
     def __repr__(self) -> str:
         return f"Tensor{self.shape}"
+
+    def with_batch(self, batch: int) -> _Leaf:
+        other = copy.copy(self)
+        other.shape = (batch, *self.shape[1:])
+        return other
 
     def width(self, batched: bool) -> int:
         return math.prod(self.shape[batched:]) * (2 if self.dtype.is_complex else 1)
@@ -59,7 +60,7 @@ class _Leaf:
 
 
 def _describe(tree: Any) -> str:
-    return repr(tree_map(lambda x: _Leaf.of(x) if isinstance(x, Tensor) else type(x), tree))
+    return repr(tree_map(lambda x: _Leaf(x) if isinstance(x, Tensor) else type(x), tree))
 
 
 def _same_containers(a: Any, b: Any) -> bool:
@@ -72,9 +73,36 @@ def _same_containers(a: Any, b: Any) -> bool:
     return all(_same_containers(ours[key], theirs[key]) for key in ours)
 
 
+def _first_of(state: Any, name: str) -> Tensor:
+    """The first tensor of a nested state, which must hold only tensors, all on one device."""
+    leaves = dict(walk(state, name))
+    if not leaves:
+        raise ValueError(f"{name} holds no tensor")
+    first_path, first = next(iter(leaves.items()))
+    for path, leaf in leaves.items():
+        if not isinstance(leaf, Tensor):
+            raise TypeError(f"{path} must be a tensor, got {type(leaf).__name__}")
+        if leaf.device != first.device:
+            raise ValueError(f"{path} is on {leaf.device}, but {first_path} on {first.device}")
+    return first
+
+
+def _check(name: str, path: str, leaf: _Leaf, first: tuple[str, _Leaf] | None) -> None:
+    """`first` is the leaf whose batch axis this one must share, with its path."""
+    if not (leaf.dtype.is_floating_point or leaf.dtype.is_complex):
+        raise TypeError(f"{name}{path} must be floating point, got {leaf.dtype}")
+    if first is not None and not leaf.shape:
+        raise ValueError(f"{name}{path} has no batch axis; pass batched=False for one problem")
+    if first is not None and leaf.shape[0] != first[1].shape[0]:
+        raise ValueError(
+            f"{name}{path} has batch size {leaf.shape[0]}, but {name}{first[0]} has "
+            f"{first[1].shape[0]}; pass batched=False if axis 0 is not a batch"
+        )
+
+
 def device_of(state: Any, name: str = "z0") -> torch.device:
     """Where a state lives."""
-    return state.device if isinstance(state, Tensor) else Layout(state, False, name).device
+    return (state if isinstance(state, Tensor) else _first_of(state, name)).device
 
 
 class Layout:
@@ -94,42 +122,29 @@ class Layout:
     entry_size = 1
 
     def __init__(self, state: Any, batched: bool, name: str = "z0") -> None:
-        leaves = {name: state} if isinstance(state, Tensor) else dict(walk(state, name))
-        if not leaves:
-            raise ValueError(f"{name} holds no tensor")
-        first_path, first = next(iter(leaves.items()))
-        for path, leaf in leaves.items():
-            if not isinstance(leaf, Tensor):
-                raise TypeError(f"{path} must be a tensor, got {type(leaf).__name__}")
-            if not (leaf.is_floating_point() or leaf.is_complex()):
-                raise TypeError(f"{path} must be floating point, got {leaf.dtype}")
-            if leaf.device != first.device:
-                raise ValueError(f"{path} is on {leaf.device}, but {first_path} on {first.device}")
-            if batched and leaf.ndim == 0:
-                raise ValueError(f"{path} has no batch axis; pass batched=False for one problem")
-            if batched and leaf.shape[0] != first.shape[0]:
-                raise ValueError(
-                    f"{path} has batch size {leaf.shape[0]}, but {first_path} has "
-                    f"{first.shape[0]}; pass batched=False if axis 0 is not a batch"
-                )
-        self.batched = self._has_batch_axis = batched
-        self.batch: int = first.shape[0] if batched else 1
-        self.samples: tuple[int, ...] = (self.batch,) if batched else ()
+        first = state if isinstance(state, Tensor) else _first_of(state, name)
         self.device: torch.device = first.device
-        self._tree = tree_map(_Leaf.of, state)
+        self._tree = _Leaf(first) if first is state else tree_map(_Leaf, state)
         self._leaves: dict[str, _Leaf] = (
             {"": self._tree} if first is state else dict(walk(self._tree))
         )
-        self.space = Space(tuple([leaf.width(batched) for leaf in self._leaves.values()]))
-        self.sizes: int | Tensor = sum(self.space.widths)
-        dtypes = [leaf.dtype for leaf in leaves.values()]
-        self.dtype = torch.float64 if _DOUBLE & set(dtypes) else torch.float32
-        epsilons = [torch.finfo(dtype).eps for dtype in dtypes]
+        leading = next(iter(self._leaves.items()))
+        widths, epsilons, self.dtype = [], [], torch.float32
+        for path, leaf in self._leaves.items():
+            _check(name, path, leaf, leading if batched else None)
+            widths.append(leaf.width(batched))
+            epsilons.append(torch.finfo(leaf.dtype).eps)
+            self.dtype = torch.float64 if leaf.dtype in _DOUBLE else self.dtype
+        self.batched = self._has_batch_axis = batched
+        self.batch: int = leaf.shape[0] if batched else 1
+        self.samples: tuple[int, ...] = (self.batch,) if batched else ()
+        self.space = Space(tuple(widths))
+        self.sizes: int | Tensor = sum(widths)
         self.precision = Precision(self.dtype, max(epsilons), min(epsilons))
         # The usual state is one real tensor, and mapping it needs a reshape at most.
-        plain = first is state and first.dtype == self.dtype and not self._tree.channels_last
-        self._shape = first.shape if plain else None
-        self._is_matrix = plain and batched and first.ndim == 2
+        plain = first is state and leaf.dtype == self.dtype and not leaf.channels_last
+        self._shape = leaf.shape if plain else None
+        self._is_matrix = plain and batched and len(leaf.shape) == 2
 
     def merged(self, state: Any) -> Layout:
         """The layout with all the samples of `state` in one row."""
@@ -155,9 +170,9 @@ class Layout:
         """The same layout for some of its rows."""
         other, batch = copy.copy(self), len(rows)
         other.batch, other.samples = batch, (batch,)
-        other._tree = tree_map(lambda x: replace(x, shape=(batch, *x.shape[1:])), self._tree)
+        other._tree = tree_map(lambda leaf: leaf.with_batch(batch), self._tree)
         other._leaves = dict(walk(other._tree))
-        other._shape = None if self._shape is None else torch.Size((batch, *self._shape[1:]))
+        other._shape = None if self._shape is None else (batch, *self._shape[1:])
         return other
 
     def flatten(self, state: Any, what: str = "the state") -> Tensor:

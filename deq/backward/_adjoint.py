@@ -60,10 +60,15 @@ def is_exact(method: Backward) -> bool:
     return isinstance(method, Implicit) or method.order > 1
 
 
+def _passes_through(method: Backward) -> bool:
+    """Whether its `adjoint` gives `v` back, so that scaling that would only cost kernels."""
+    return type(method) in (JacobianFree, Phantom) and not method.needs_products
+
+
 def adjoint_of(method: Backward, v: Tensor, system: AdjointSystem) -> Tensor:
     """`method.adjoint`, for a `v` of any size, and checked if it is meant to solve the system."""
-    if type(method) in (JacobianFree, Phantom) and not method.needs_products:
-        return v  # These give it back, so scaling it would only cost kernels.
+    if _passes_through(method):
+        return v
     solver = _solver_to_check(method, system)
     if solver is None:
         return _scaled_adjoint(method, v, system)
@@ -117,14 +122,21 @@ class Adjoint:
 
     def solve(self, v: Tensor) -> Tensor:
         """`A⁻ᵀv` for the caller's own gradient, which the solve's report describes."""
-        system, method = self.system, self.method
+        system, method, u = self.system, self.method, v
         system.report.products = 0
-        with full_precision(v.device), _settings(system):
-            u = adjoint_of(method, v, system)
-            if system.problem.kind != "fixed_point" and (method.needs_products or system.estimate):
-                check_inner_solution(u, v, system)
+        if not _passes_through(method):
+            with full_precision(v.device), _settings(system):
+                u = adjoint_of(method, v, system)
+                is_informed = method.needs_products or system.estimate
+                if is_informed and system.problem.kind != "fixed_point":
+                    check_inner_solution(u, v, system)
         system.report.adjoint = system.problem.layout.for_gradients().unflatten(u.detach())
         return u
+
+    def release(self) -> None:
+        """Free the system, unless the backward pass that is running keeps its graph."""
+        if not _compat.retains_graph():
+            self.held = None
 
     def solve_each(self, stack: Tensor, transposed: bool) -> Tensor:
         """`A⁻ᵀv` if `transposed`, or else `A⁻¹v`, for each matrix `v` of a stack."""

@@ -58,6 +58,8 @@ class _NewtonStep(torch.autograd.Function):
             u = _compat.map_batched_gradient(partial(adjoint.solve_each, transposed=True), v)
         elif v is not None:
             u = adjoint.solve(v)
+        if order == 1:  # No other node uses the system, so this saves a hook.
+            adjoint.release()
         return (v if ctx.level else None), u, None, None
 
 
@@ -67,8 +69,8 @@ def _release(reference: weakref.ref[Adjoint], _: Tensor | None) -> None:
     Every node that uses the system has that residual as an input, so by now they have all run. No
     other order is certain: a GPU's backward thread numbers its nodes apart from the caller's.
     """
-    if not _compat.retains_graph() and (adjoint := reference()) is not None:
-        adjoint.held = None
+    if (adjoint := reference()) is not None:
+        adjoint.release()
 
 
 def solve(method: Backward, forward: ForwardSolve, adjoint0: Any, report: BackwardReport) -> Result:
@@ -77,14 +79,21 @@ def solve(method: Backward, forward: ForwardSolve, adjoint0: Any, report: Backwa
         attempt = forward.solve(_preparation(method, forward), method.needs_estimate)
     evaluator = attempt.evaluator
     value, r, evaluation = evaluator.build_graph(method.graph, attempt.z)
-    value = value.detach()
-    if r.requires_grad and evaluator.needs_gradient(r):
-        adjoint = Adjoint(method, system_of(attempt, r, forward.strict, adjoint0, report))
+    result = Result.of(
+        forward, attempt, value.detach() if value.requires_grad else value, evaluation
+    )
+    if not (r.requires_grad and evaluator.needs_gradient(r)):
+        return result
+    adjoint = Adjoint(method, system_of(attempt, r, forward.strict, adjoint0, report))
+    if method.order > 1:
         r.register_hook(partial(_release, weakref.ref(adjoint)))
-        value = _NewtonStep.apply(value, r, adjoint, 0)
-        for level in range(1, method.order):
-            value = _NewtonStep.apply(value, evaluator.evaluate(value).r, adjoint, level)
-    return Result.of(forward, attempt, value, evaluation)
+    elif type(method) is SHINE and not method.needs_products and evaluator.kind == "fixed_point":
+        # Its estimate sets the peak of memory, and it has no use for the residual beside that.
+        adjoint.system.r, evaluator.final = attempt.z, None
+    value = _NewtonStep.apply(result.z, r, adjoint, 0)
+    for level in range(1, method.order):
+        value = _NewtonStep.apply(value, evaluator.evaluate(value).r, adjoint, level)
+    return Result(evaluator, value, result.verdict, result.iterates, evaluation)
 
 
 def _preparation(method: Backward, forward: ForwardSolve) -> Callable[[Tensor], Tensor] | None:

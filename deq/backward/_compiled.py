@@ -8,6 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from deq._cell.jacobian import Products
 from deq._cell.modes import full_precision
 from deq._cell.traced import TracedCell
 from deq._compat import is_exporting, is_iterating_spectral_norm
@@ -40,7 +41,7 @@ class _TracedSystem(AdjointSystem):
         return -self.product(u)[0]
 
     def apply(self, u: Tensor) -> Tensor:
-        return torch.func.vjp(self.apply_transposed, torch.zeros_like(u))[1](u)[0]
+        return Products(self.apply_transposed).apply(u)
 
 
 def solve(method: Backward, forward: ForwardSolve, adjoint0: Any) -> Result:

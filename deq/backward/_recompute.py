@@ -20,7 +20,7 @@ def can_recompute(cell: Cell, kind: str) -> bool:
 
 def recomputed_residual(problem: Evaluator, z: Tensor) -> Tensor:
     """The residual at `z`. Its backward pass raises if the cell has become another function."""
-    if problem.cell.has_statistics:  # The two evaluations below must see the same statistics.
+    if problem.cell.traits.has_statistics:  # Both evaluations below must see the same ones.
         with torch.no_grad():
             problem.evaluate(z, record=True)
     lengths: list[Tensor] = []

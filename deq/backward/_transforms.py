@@ -27,6 +27,7 @@ from deq.backward._higher_order import OrderLimit, newton_step
 from deq.backward.base import Backward
 from deq.solution import BackwardReport
 from deq.solvers._forward import ForwardSolve
+from deq.solvers._verdict import Verdict
 
 
 class Folding:
@@ -121,7 +122,7 @@ def solve(method: Backward, forward: ForwardSolve) -> Result:
     result, adjoint = forward.solve(None, method.needs_estimate, attempt=attempt)
     inner, z = result.evaluator, result.z
     if not differentiable:
-        if inner.cell.has_statistics:
+        if inner.cell.traits.has_statistics:
             inner.evaluate(z, record=True)
         return result
     value, anchor, evaluation = inner.build_graph(method.graph, z)
@@ -156,11 +157,14 @@ def _attempt(
             return None
         if isinstance(attempt, Equation):
             return _converted(attempt, inner.layout, folding.unfold)
-        r = attempt.z if folded.kept is None else folded.kept.r
+        r = attempt.z if folded.kept is None else folded.kept.point.r
         adjoint = Adjoint(method, system_of(attempt, r, forward.strict, None, BackwardReport()))
         verdict, unfold = forward.conclude(attempt), folding.unfold
         iterates = {step: unfold(z) for step, z in attempt.evidence.run.iterates.items()}
-        return Result(inner, unfold(attempt.z.detach()), verdict.map(unfold), iterates), adjoint
+        z, trace = unfold(attempt.z.detach()), unfold(verdict.trace.T)
+        status, converged, residual, steps = map(unfold, verdict[:4])
+    verdict = Verdict(status, converged, residual, steps, trace.T, {})
+    return Result(inner, z, verdict, iterates), adjoint
 
 
 def _detached(point: Point) -> Point:

@@ -132,7 +132,7 @@ class AdjointSystem:
 def spans_ranks(system: AdjointSystem) -> bool:
     """Whether the rows of all ranks form one system, as SyncBatchNorm makes them. That is
     assumed of any collectives but FSDP's, which only gather weights."""
-    cell = system.problem.cell
+    cell = system.problem.cell.traits
     return bool(cell.groups) and (system._is_merged or cell.couples_samples or not cell.sharded)
 
 

@@ -167,7 +167,7 @@ def _project(
             point, transposed = problem.linearize(problem.start(z).z)
             start, space = _random_like(point.z), problem.space
             if len(start) < 2 or not (
-                cell.couples_samples or tied_rows(transposed, start, space).any()
+                cell.traits.couples_samples or tied_rows(transposed, start, space).any()
             ):
                 break
             equation = equation.merged(z)

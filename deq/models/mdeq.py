@@ -10,6 +10,7 @@ from torch import Tensor, nn
 
 from deq._core.carry import carry_over
 from deq._core.checks import check_int
+from deq._core.overrides import recording
 from deq.backward.base import Backward
 from deq.backward.shine import SHINE
 from deq.layer import DEQ
@@ -136,11 +137,9 @@ class MDEQ(nn.Module):
         if z0 is None and not self.config.learned_start:
             z0, options["first"] = self.initial_state(injection), self._first_call
         # As a module call, so that the layer's forward hooks run and may replace the value.
-        solutions: list[Solution] = []
-        value = self.deq(
-            injection, z0=z0, _receive=lambda found: solutions.append(found), **options
-        )
-        (solution,) = solutions
+        with recording() as solutions:
+            value = self.deq(injection, z0=z0, **options)
+        solution = next((each for each in solutions if each.value is value), solutions[-1])
         return solution if value is solution.value else dataclasses.replace(solution, value=value)
 
     def unroll(self, injection: Tensor, steps: int) -> State:

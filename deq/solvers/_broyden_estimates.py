@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from deq._core.host import bounds, surely
+from deq._core.host import surely, surely_within
 from deq._core.products import add_product_, product
 from deq._core.rows import select
 from deq._core.space import Space
@@ -34,8 +34,7 @@ def _pivot(
     """
     pivot = square - overlap
     gain, limit = square / pivot, torch.finfo(pivot.dtype).eps ** -0.5
-    low, high = bounds(gain)
-    if finite is None and -limit < low and high < limit and surely(learn):
+    if finite is None and surely(learn) and surely_within(gain, limit):
         return pivot, gain
     # Powell's remedy for an update that would make H infinite is to take nine tenths of it. To
     # skip it instead would repeat the same step for ever, as on a rotation.

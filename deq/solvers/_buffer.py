@@ -91,7 +91,7 @@ class VectorBuffer:
             # The compiler writes an indexed slot in place, but copies the buffer for a plain one.
             self.data.index_copy_(0, vector.new_full((1,), slot, dtype=torch.long), vector[None])
         elif self._in_place:
-            self.data[slot].copy_(vector)
+            self.data[slot] = vector
         else:
             self.data = torch.cat([self.data[:slot], vector[None], self.data[slot + 1 :]])
         self.used = max(self.used, slot + 1)

@@ -5,7 +5,7 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from deq._core.host import bounds, surely
+from deq._core.host import at_least, at_most, surely, surely_within
 from deq._core.problem import Point, Problem, for_loop
 from deq.solvers.base import Solver
 
@@ -27,7 +27,7 @@ def moved(z: Tensor, direction: Tensor, share: Length, active: Tensor) -> Tensor
 def finite_samples(trial: Point) -> Tensor | None:
     """Where the residual at `trial` is finite, or `None` if that is known to be everywhere."""
     # A norm can't be negative, so one comparison does the work of isfinite's four kernels.
-    return None if bounds(trial.norm)[1] < torch.inf else trial.norm < torch.inf
+    return None if surely_within(trial.norm) else trial.norm < torch.inf
 
 
 def back_off(
@@ -54,4 +54,4 @@ def can_teach(solver: Solver, problem: Problem, point: Point, active: Tensor) ->
 
 def where_above(a: Tensor, b: Tensor, factor: float, mask: Tensor) -> Tensor:
     """`mask & (a > factor · b)`."""
-    return mask if bounds(a)[0] > factor * bounds(b)[1] else mask & (a > b * factor)
+    return mask if at_least(a) > factor * at_most(b) else mask & (a > b * factor)

@@ -21,8 +21,7 @@ from deq._core.trees import tensors
 from deq.solvers import _failures, _probes
 from deq.solvers._loop import Progress, advance, iterate
 from deq.solvers._pace import ONE_EVALUATION, within_precision
-from deq.solvers._ties import may_be_tied
-from deq.solvers._verdict import Evidence, Verdict, judge
+from deq.solvers._verdict import Evidence, Verdict, judge, may_be_tied
 from deq.solvers.base import Solver
 
 Compiler = Callable[[Callable[..., Any]], Callable[..., Any]]
@@ -51,8 +50,7 @@ class Attempt(NamedTuple):
     """Whether the verdict is known to hold no failure."""
 
 
-@dataclasses.dataclass(frozen=True, eq=False)
-class ForwardSolve:
+class ForwardSolve(NamedTuple):
     """An equation with its cell, its start and its solver.
 
     Attributes:
@@ -93,7 +91,7 @@ class ForwardSolve:
         may_be_last = self.solver.stops_early or not self.solver.max_steps
         tol = self.solver.tolerance(equation.layout.dtype)
         while True:
-            if cell.couples_samples and equation.layout.batched:  # as BatchNorm does
+            if cell.traits.couples_samples and equation.layout.batched:  # as BatchNorm does
                 equation = equation.merged(self.z0)
             evaluator = Evaluator(
                 cell,
@@ -108,7 +106,7 @@ class ForwardSolve:
             try:
                 # The loop pops the start from this list, so that its memory can be freed.
                 start = [evaluator.start(self.z0, tol, may_be_last)]
-                if cell.couples_samples and equation.layout.batched:
+                if cell.traits.couples_samples and equation.layout.batched:
                     continue
                 result = (attempt or self.attempt)(evaluator, start, unrolled)
             except StateWritten as error:
@@ -188,7 +186,7 @@ class ForwardSolve:
             if retries:
                 return other
             is_quiet = not has_failed
-        z = evaluator.kept.z if is_kept and evaluator.kept is not None else z
+        z = evaluator.kept.point.z if is_kept and evaluator.kept is not None else z
         return Attempt(evaluator, z, estimate, evidence, verdict, is_kept, is_quiet)
 
     def _examine(
@@ -198,7 +196,7 @@ class ForwardSolve:
         that is kept was made there. Deciding all this takes one wait."""
         run, solver, equation, precision = evidence[:4]
         kept, suspects = evaluator.kept, _probes.suspects(run, solver, evaluator, self.z0)
-        moved = None if kept is None or evaluator.kept_at is z else kept.z != z
+        moved = None if kept is None or kept.plain.z is z else kept.plain.z != z
         tied = None if self.independent else may_be_tied(run, equation, precision, unrolled)
         unseen = run.stepped[len(run.stepped) - run.unseen :]
         has_moved, tests_ties, is_suspect, *ran = any_of(

@@ -3,14 +3,22 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Collection, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from deq._core.host import bounds, can_peek, is_capturing, largest, max_over_ranks, surely
+from deq._core.host import (
+    at_least,
+    can_peek,
+    is_capturing,
+    largest,
+    max_over_ranks,
+    read_once,
+    surely,
+)
 from deq._core.problem import Point, Problem, for_loop
 from deq._core.rows import select
 from deq.solution import Status
@@ -78,6 +86,8 @@ class Run:
     """The samples that stopped for another reason than the tolerance or the budget."""
     unseen: int = 0
     """The last steps, which were taken without knowing whether any sample was still running."""
+    converged: Tensor = field(init=False)
+    """Where the tolerance was met."""
 
     def forget(self, idle: int) -> None:
         """Drop this many last steps, which came after every sample had stopped."""
@@ -109,14 +119,13 @@ class Run:
             return z
         return z * torch.where(self.usable, 1.0, torch.nan).to(z.dtype)[:, None]
 
-    @property
-    def converged(self) -> Tensor:
-        if self.last.gauge is None:
-            return self.usable & (self.last.best.residual == 0)
-        converged = self.usable & (self.last.gauge <= self.limit)
+    def finish(self, unseen: int) -> None:
+        """Note how the loop has ended."""
+        gauge, self.unseen = self.last.gauge, unseen
+        met = self.last.best.residual.logical_not() if gauge is None else gauge <= self.limit
+        self.converged = met if surely(self.usable) else met & self.usable
         for rows in self.stopped.values():
-            converged = converged & ~rows
-        return converged
+            self.converged = self.converged & ~rows
 
 
 def advance(solver: Solver, problem: Problem, before: Progress) -> Progress:
@@ -128,7 +137,7 @@ def advance(solver: Solver, problem: Problem, before: Progress) -> Progress:
     running, own = active, for_loop(problem)
     if gauge is not None:
         latest, limit = _gauge(solver, problem, point, residual)
-        may_be_done = bounds(latest)[0] <= 2 * limit
+        may_be_done = at_least(latest) <= 2 * limit
         if may_be_done:
             for mask in (doubts, own.doubts(before.point, point, solver, state)):
                 if mask is not None:
@@ -136,7 +145,7 @@ def advance(solver: Solver, problem: Problem, before: Progress) -> Progress:
             if latest is not residual:  # The iterate that converges may not have the least.
                 better = better | (latest <= limit)
         gauge = select(active, latest, gauge)
-        running = gauge > limit if may_be_done else active
+        running = read_once(gauge > limit) if may_be_done else active
     may_rest = gauge is not None or best.objective is not None or own.halts
     if may_rest and not surely(active):
         better = better & active
@@ -224,7 +233,7 @@ def iterate(
             run.stop(rows, Status.HALTED)
         if (stuck := solver.gave_up(now.state)) is not None:
             run.stop(stuck, Status.STALLED)
-    run.unseen = len(unread)
+    run.finish(unseen=len(unread))
     own.expect(last=False)
     own.leave_out()
     return run
@@ -233,13 +242,13 @@ def iterate(
 def _begin(solver: Solver, problem: Problem, point: Point) -> Run:
     total = point.norm + point.scale
     usable = (total if point.objective is None else total + point.objective.abs()) < torch.inf
-    residual, active, gauge, limit = problem.reported(point), usable, None, 0.0
+    residual, active, gauge, limit = problem.reported(point), read_once(usable), None, 0.0
     if solver.stops_early:
         gauge, limit = _gauge(solver, problem, point, residual)
         if (doubts := for_loop(problem).doubts(None, point, solver, None)) is not None:
             gauge = torch.where(doubts, gauge.clamp(min=2 * limit), gauge)
         gauge = gauge.where(usable, 0)
-        active = gauge > limit
+        active = read_once(gauge > limit)
     best = Best(point.z, residual, point.objective, point.r if torch.is_grad_enabled() else None)
     if for_loop(problem).static:
         # A step that is compiled for shared tensors would be compiled again.

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from deq._cell.equations import RUNAWAY, FixedPoint, Minimum, RelativeToStart, reach
 from deq._cell.evaluator import Evaluator
-from deq._core.host import any_of, bounds, surely, surely_not
+from deq._core.host import any_of, at_least, at_most, surely, surely_not
 from deq._core.precision import EPS
 from deq._core.rows import divide, select
 from deq._core.space import Space
@@ -50,14 +50,12 @@ def suspects(run: Run, solver: Solver, evaluator: Evaluator, z0: Any) -> Tensor 
         return _unsure(run, solver, evaluator, z0, tol) if run.stepped else None
     assert isinstance(equation, FixedPoint)
     # On a CPU, a look at the sizes usually saves computing the masks below.
-    (least, most), last = bounds(run.scales[0]), bounds(run.scales[-1])
-    unit, is_cold = equation.layout.sizes, bounds(run.residuals[0]) == (1, 1)
-    least = min(
-        least if is_cold else least / 10,
-        (bounds(unit)[0] if isinstance(unit, Tensor) else unit) ** 0.5,
-    )
-    is_plain = last[1] <= RUNAWAY * least and len(run.stepped) < FAIR_BUDGET
-    if is_plain and (last[0] > 1e-3 * most or surely(run.converged)):
+    first, last, unit = run.scales[0], run.scales[-1], equation.layout.sizes
+    is_cold = at_least(run.residuals[0]) == 1 == at_most(run.residuals[0])
+    trusted = at_least(first) if is_cold else at_least(first) / 10
+    trusted = min(trusted, max(at_least(unit) if isinstance(unit, Tensor) else unit, 0) ** 0.5)
+    is_plain = at_most(last) <= RUNAWAY * trusted and len(run.stepped) < FAIR_BUDGET
+    if is_plain and (surely(run.converged) or at_least(last) > 1e-3 * at_most(first)):
         return None
     return _shrunk(run) if equation.is_measured else _large(run, equation, tol) | _shrunk(run)
 

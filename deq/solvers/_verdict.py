@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -11,11 +10,10 @@ from torch import Tensor
 
 from deq._cell.equations import RUNAWAY, Equation, FixedPoint, RelativeToStart, reach
 from deq._core.advice import Advice
-from deq._core.host import bounds, surely, surely_not
+from deq._core.host import at_least, at_most, surely, surely_not, surely_within
 from deq._core.precision import EPS, Precision
 from deq._core.problem import Point
 from deq.solution import Status
-from deq.solvers import _ties
 from deq.solvers._failures import CHANGED, COUPLED, DIVERGED, NO_PROGRESS, NOT_FINITE
 from deq.solvers._loop import Run
 from deq.solvers._probes import FAIR_BUDGET, Findings, has_rested
@@ -48,7 +46,7 @@ class Verdict(NamedTuple):
     residual: Tensor
     steps: Tensor
     trace: Tensor
-    """`(rows, steps + 1)`."""
+    """`(steps + 1, rows)`."""
     failures: dict[Advice, Tensor]
     """For each warning, the rows that call for it. Later ones say more than earlier ones."""
     retry: tuple[Tensor, Equation] | None = None
@@ -63,11 +61,6 @@ class Verdict(NamedTuple):
     def failed(self) -> Tensor:
         """The rows that a strict solve refuses."""
         return ~self.converged & (self.status != int(Status.HALTED))
-
-    def map(self, function: Callable[[Tensor], Tensor]) -> Verdict:
-        """Apply `function` to each figure, with the rows along its axis 0."""
-        status, converged, residual, steps = map(function, self[:4])
-        return Verdict(status, converged, residual, steps, function(self.trace), {})
 
 
 class _Marks:
@@ -115,10 +108,10 @@ def judge(evidence: Evidence) -> Verdict:
         change = (again.norm - run.norms[0]).abs() + (again.scale - run.scales[0]).abs()
         changed = change > 4 * evidence.precision.repeatability * (again.scale + again.norm)
         marks.mark(changed, Status.STALLED, CHANGED)
-    if not (surely(run.usable) and bounds(run.residuals[-1])[1] < torch.inf):
+    if not (surely(run.usable) and surely_within(run.residuals[-1])):
         finite = run.usable & (trace[-1] == trace[-1])
         marks.mark(~(finite | marks.converged), Status.NONFINITE, NOT_FINITE)
-    return Verdict(marks.status, marks.converged, residual, steps, trace.T, marks.failures, retry)
+    return Verdict(marks.status, marks.converged, residual, steps, trace, marks.failures, retry)
 
 
 def _judge_fixed_point(
@@ -231,7 +224,7 @@ def _ran_off(run: Run, equation: Equation) -> Tensor | None:
         return None
     last = run.last
     is_latest = last.best.z is last.point.z
-    if is_latest and bounds(last.point.scale)[1] <= RUNAWAY * bounds(run.scales[0])[0]:
+    if is_latest and at_most(last.point.scale) <= RUNAWAY * at_least(run.scales[0]):
         return None
     size = equation.layout.space.norm(last.best.z.detach())
     near = size <= RUNAWAY * run.scales[0].maximum(run.norms[0])
@@ -254,10 +247,45 @@ def _tied_rows(evidence: Evidence) -> Tensor | None:
     run, equation, again = evidence.run, evidence.equation, evidence.again
     if not equation.layout.batched or not run.stepped:
         return None
-    rose = _ties.disturbed(run, equation)
+    rose = _left_its_solution(run) if run.last.gauge is None else _rose_at_rest(run, equation)
     if not evidence.tests_ties or again is None:
         return rose
-    changed = _ties.changed_together(run, equation, evidence.precision, again)
+    # Beside the other rows' best iterates, a tied row has another residual than it had.
+    before, noise = run.last.best.residual, evidence.precision.repeatability * again.scale
+    allowed = 0.1 * before + equation.reported(Point(again.z, again.r, noise, again.scale))
+    changed = run.usable & ((equation.reported(again) - before).abs() > allowed)
     if (at_zero := evidence.findings.at_zero) is not None:  # These were evaluated elsewhere.
         changed = changed & ~at_zero
     return changed if rose is None else changed | rose
+
+
+def _rose_at_rest(run: Run, equation: Equation) -> Tensor | None:
+    """The rows that had stopped at their solution, and whose residual then rose."""
+    if surely(run.stepped[-1]):
+        return None
+    point, best = run.last.point, run.last.best
+    still = ~run.stepped[-1] & run.converged & equation.layout.space.all(point.z == best.z)
+    above_rounding = point.norm > 64 * EPS[point.norm.dtype] * point.scale
+    return still & (run.last.residual > 4 * best.residual) & above_rounding
+
+
+def _left_its_solution(run: Run) -> Tensor | None:
+    """Without a tolerance no row stops, but one that starts solved should stay solved."""
+    eps = EPS[run.norms[0].dtype]
+    if at_least(run.residuals[0]) > 8 * eps:
+        return None
+    rose = torch.stack(run.norms) > eps**0.5 * torch.stack(run.scales)
+    return (run.norms[0] <= 8 * eps * run.scales[0]) & rose.any(dim=0)
+
+
+def may_be_tied(
+    run: Run, equation: Equation, precision: Precision, unrolled: bool
+) -> Tensor | None:
+    """The rows that ended unsolved, with an earlier iterate as their best. Solving tied rows one
+    by one tends to end so. Unrolling such a solve spoils the gradient even where it converges."""
+    last, layout = run.last, equation.layout
+    if not layout.batched or layout.batch < 2 or last.best.z is last.point.z:
+        return None
+    unsettled = run.usable & (last.residual > last.best.residual)
+    unsettled = unsettled & (last.point.norm > precision.repeatability * last.point.scale)
+    return unsettled if unrolled else unsettled & ~run.converged

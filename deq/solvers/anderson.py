@@ -10,6 +10,7 @@ from torch import Tensor
 
 from deq._core.checks import check_int
 from deq._core.host import surely
+from deq._core.precision import EPS
 from deq._core.problem import Point, Problem, for_loop
 from deq._core.products import product, solve_unchecked, solve_with
 from deq.solvers._buffer import USUAL_STEPS, Count, VectorBuffer, first_count, is_estimate_spent
@@ -31,8 +32,8 @@ class AndersonState(NamedTuple):
 
     changes: VectorBuffer
     excess: VectorBuffer
-    ridge: tuple[Tensor, Tensor]
-    """What to add to `YYᵀ`, and what to multiply it by, so that it can be inverted."""
+    ridge: tuple[Tensor, Tensor] | None
+    """From `_ridge`. Until there is a pair it may be `None`, which saves a short solve kernels."""
     length: Length
     steps: Count
 
@@ -44,17 +45,25 @@ class AndersonState(NamedTuple):
 
     def _times(self, left: VectorBuffer, right: VectorBuffer, v: Tensor) -> Tensor:
         # Computing the whole Gram matrix takes one kernel, where updating a row of it takes five.
-        if not (used := self.changes.used):
+        if (ridge := self.ridge) is None:
             return v
-        changes, ridge, total = self.changes.matrices(), self.ridge, self.changes.space.total
+        changes, used, total = self.changes.matrices(), self.changes.used, self.changes.space.total
+        columns = changes.mT
         if used < self.changes.capacity:
             ridge = ridge[0][:used, :used], ridge[1][:used, :used]
-        gram = torch.addcmul(ridge[0], ridge[1], total(product(changes, changes.mT)))
+        gram = torch.addcmul(ridge[0], ridge[1], total(product(changes, columns)))
         if torch.compiler.is_compiling():
             return left.combine(_eliminate(gram, right.dots(v)), v)
-        row, rows = v.unsqueeze(1), changes if right is self.changes else right.matrices()
-        weights = solve_with(solve_unchecked, gram.mT, total(product(row, rows.mT)).mT)
+        row, columns = v.unsqueeze(1), columns if right is self.changes else right.matrices().mT
+        weights = solve_with(solve_unchecked, gram.mT, total(product(row, columns)).mT)
         return product(weights.mT, left.matrices(), row).squeeze(1)
+
+
+def _ridge(size: int, like: Tensor) -> tuple[Tensor, Tensor]:
+    """What to add to `YYᵀ`, and what to multiply it by, so that it can be inverted. Its diagonal
+    grows by just more than the rounding in its products."""
+    eye, limits = torch.eye(size, dtype=like.dtype, device=like.device), torch.finfo(like.dtype)
+    return eye * limits.tiny, 1 + eye * (16 * limits.eps)
 
 
 def _eliminate(matrix: Tensor, b: Tensor) -> Tensor:
@@ -94,16 +103,13 @@ class Anderson(Solver):
         z = point.z
         # More pairs than dimensions can't be independent.
         memory = max(min(self.memory, self.max_steps, problem.space.dimension(z)), 1)
-        # The diagonal grows by just more than the rounding in the products.
-        eye, limits = torch.eye(memory, dtype=z.dtype, device=z.device), torch.finfo(z.dtype)
-        ridge = eye * limits.tiny, 1 + eye * (16 * limits.eps)
         # A short memory is soon full, and slicing its used part would cost more than it saves.
         own = for_loop(problem)
         fixed = (memory <= USUAL_STEPS and self.max_steps > 1) or own.static or own.compiled
         return AndersonState(
             VectorBuffer(z, problem.space, memory, zeroed=fixed),
             VectorBuffer(z, problem.space, memory, zeroed=fixed),
-            ridge,
+            _ridge(memory, z) if own.static else None,
             full_length(problem, point),
             first_count(problem, z),
         )
@@ -111,9 +117,7 @@ class Anderson(Solver):
     def propose(
         self, problem: Problem, point: Point, state: AndersonState, active: Tensor
     ) -> Tensor:
-        r = problem.precondition(point.r)
-        empty = isinstance(state.steps, int) and not state.steps
-        return moved(point.z, r if empty else state.apply(r), state.length, active)
+        return moved(point.z, state.apply(problem.precondition(point.r)), state.length, active)
 
     def step(
         self, problem: Problem, point: Point, state: AndersonState, active: Tensor
@@ -124,11 +128,9 @@ class Anderson(Solver):
         if is_estimate_spent(self, problem, steps):
             return new, state
         # The new pair replaces the oldest, unless its y is too small to trust.
-        s, y = new.z - point.z, problem.precondition(point.r - new.r)
+        s, y, norm = new.z - point.z, problem.precondition(point.r - new.r), problem.space.norm
         slot, learn = steps % changes.capacity, can_teach(self, problem, point, active)
-        learn = where_above(
-            problem.space.norm(y), problem.space.norm(s), torch.finfo(y.dtype).eps ** 0.5, learn
-        )
+        learn = where_above(norm(y), norm(s), EPS[y.dtype] ** 0.5, learn)
         mask = None if surely(learn) else learn
         changes.put(slot, y, mask)
         excess.put(slot, s - y, mask)
@@ -138,4 +140,5 @@ class Anderson(Solver):
             stale = (ages[:, None] >= sizes) & active
             changes.clear(stale)
             excess.clear(stale)
+        ridge = _ridge(changes.capacity, s) if ridge is None else ridge
         return new, AndersonState(changes, excess, ridge, length, steps + 1)

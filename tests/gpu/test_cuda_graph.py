@@ -14,6 +14,7 @@ from torch.testing import assert_close
 import deq
 from deq.checkpoint.format import read_checkpoint
 from deq.training import ClassificationTask, cuda_graph
+from deq.training.evaluation import Evaluator
 from tests.gpu.test_command import GPU, stop_at, training_rows
 from tests.runs import assert_same_run, make_scenes
 
@@ -197,15 +198,15 @@ def test_a_solve_that_diverges_in_a_replay_still_warns(command, simulated, repla
     words = (f"--model.class_path={__name__}.Diverging", *OWN[1:], "--trainer.max_steps=4", ON)
     with warnings.catch_warnings(record=True) as caught, pytest.MonkeyPatch.context() as patch:
         warnings.simplefilter("always")
-        patch.setattr("deq.training.evaluation.Evaluator.update", _no_solve)
+        patch.setattr(Evaluator, "update", without_solving(Evaluator.update))
         said = command(*words).err + "".join(str(each.message) for each in caught)
     assert all(replays) and "the solve diverged" in said
 
 
-def _no_solve(evaluator, model, batch):
-    """Validation would give the warning too."""
-    evaluator._metrics.update(torch.zeros(len(batch[1]), 3, device="cuda"), batch[1])
-    evaluator._samples += 1
+def without_solving(update):
+    """Validation would give the warning too, so it gets a model with no layer."""
+    plain = nn.Sequential(nn.AdaptiveAvgPool2d(1), nn.Flatten())
+    return lambda evaluator, _, batch: update(evaluator, plain, batch)
 
 
 def test_check_times_it(command, here):

@@ -103,3 +103,10 @@ def test_broydens_history_meets_the_activations_only_if_the_gradient_uses_it():
         return allocated(lambda: layer(x), x)[0]
 
     assert peak(deq.JacobianFree()) < peak(deq.SHINE()) - 8
+
+
+def test_until_its_backward_pass_shine_keeps_its_steps_and_the_solution_alone():
+    x = torch.randn(512, 64, requires_grad=True)
+    layer = deq.DEQ(lambda z, x: z / 2 + x, deq.Broyden(max_steps=4, tol=0), deq.SHINE())
+    directions, solution, value = 5, 1, 1
+    assert allocated(lambda: layer(x), x)[1] < directions + solution + value + 0.9
