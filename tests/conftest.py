@@ -18,7 +18,7 @@ if find_spec("hypothesis"):
     )
     settings.load_profile("quick")
 torch.set_num_threads(1)
-pytest_plugins = ["tests.simulated.plugin"]
+pytest_plugins = ["tests.simulated.plugin", "tests.time_limit"]
 
 
 @pytest.hookimpl(wrapper=True)

@@ -14,4 +14,4 @@ jobs:
       # Two CUDA builds of torch need more disk than the runner has free.
       - run: sudo rm -rf /usr/local/lib/android /usr/share/dotnet
       - run: sudo apt-get update && sudo apt-get install -y dataset-fashion-mnist
-      - run: bash .ci/run
+      - run: DEQ_CI_MINUTES=75 bash .ci/run
