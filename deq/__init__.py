@@ -28,6 +28,7 @@ from deq.solvers.lbfgs import LBFGS
 from deq.solvers.momentum import Chebyshev, GradientDescent, HeavyBall
 from deq.solvers.newton import Newton
 from deq.solvers.picard import Picard
+from deq.solvers.preconditioner import ChannelPreconditioner
 from deq.solvers.reversible import Reversible
 from deq.solvers.sobolev import Sobolev
 from deq.solvers.sr1 import SR1
@@ -53,6 +54,7 @@ __all__ = [
     "BackwardReport",
     "Broyden",
     "BudgetSchedule",
+    "ChannelPreconditioner",
     "Chebyshev",
     "ConvergenceError",
     "Diagnosis",

@@ -22,9 +22,11 @@ from deq._core.trees import tensors
 from deq.backward import _autograd, _compiled, _transforms
 from deq.backward._adjoint import Result
 from deq.backward.base import Backward
+from deq.backward.shine import SHINE
 from deq.solution import BackwardReport, ForLosses, Solution
 from deq.solvers._forward import Compiler, ForwardSolve
 from deq.solvers.base import Solver
+from deq.solvers.preconditioner import ChannelPreconditioner
 
 _NO_STEP = advice(
     "a sample began at its solution and took no step, so Unrolled gives it a gradient of zero; "
@@ -58,6 +60,7 @@ class Request:
     sample_index: Any = None
     mask: Any = None
     halt: Halt | None = None
+    preconditioner: ChannelPreconditioner | None = None
     origin: Callable[[], str] | None = None
     """What gives a warning the layer's name."""
 
@@ -81,6 +84,11 @@ def _solve(compile: Compiler | None, request: Request) -> Solution:
         given = layout_of(z0, batched, index, request.mask)
         # Graphs can't be dropped from a batch, since their edges would have to be numbered anew.
         drops = request.drop_converged and index is None
+        method, execution = request.backward, cell.execution
+        # A preconditioner is left out where the steps are differentiated or mapped, and where one
+        # graph could not solve again without it.
+        is_plain = method.unrolls or execution.transformed
+        is_plain = is_plain or (execution.compiled and solver.stops_early)
         forward = ForwardSolve(
             cell,
             kind(given),
@@ -93,8 +101,10 @@ def _solve(compile: Compiler | None, request: Request) -> Solution:
             independent=drops and (solver.stops_early or request.halt is not None),
             compile=compile,
             halt=request.halt,
+            projects=execution.differentiable and isinstance(method, SHINE) and method.project,
+            preconditioner=None if is_plain else request.preconditioner,
         )
-        report, method, execution = BackwardReport(), request.backward, cell.execution
+        report = BackwardReport()
         if not execution.differentiable:
             result = _without_gradient(forward)
         elif method.unrolls:

@@ -32,6 +32,7 @@ from deq.solution import Solution, for_losses
 from deq.solvers.base import Solver
 from deq.solvers.broyden import Broyden
 from deq.solvers.picard import Picard
+from deq.solvers.preconditioner import ChannelPreconditioner
 
 SolutionHook = Callable[["DEQ", Solution], None]
 
@@ -91,6 +92,7 @@ class DEQ(nn.Module):
             `fixed_point`, for a batch of graphs: `lambda x, edges, batch: batch`.
         mask: Likewise for its `mask`, for padded samples: `lambda x, valid: valid`.
         halt: Your own stopping rule, `halt(z, step)`, as in `fixed_point`.
+        preconditioner: A `ChannelPreconditioner`, which saves steps by what it learns in training.
 
     Attributes:
         unrolled_steps: If set, a solve is this many plain steps with ordinary backpropagation, as
@@ -129,6 +131,7 @@ class DEQ(nn.Module):
         sample_index: Callable[..., Any] | None = None,
         mask: Callable[..., Any] | None = None,
         halt: Callable[[Any, int], Any] | None = None,
+        preconditioner: ChannelPreconditioner | None = None,
     ) -> None:
         super().__init__()
         if not callable(cell):
@@ -152,6 +155,11 @@ class DEQ(nn.Module):
         for name, rule in vars(self._sample_rules).items():
             if isinstance(rule, nn.Module):  # so that it is trained, moved and saved
                 self.add_module(name, rule)
+        if isinstance(preconditioner, ChannelPreconditioner):
+            self.preconditioner = preconditioner
+        elif preconditioner is not None:
+            found = type(preconditioner).__name__
+            raise TypeError(f"preconditioner must be a deq.ChannelPreconditioner, got {found}")
         self._solution_hooks: OrderedDict[int, SolutionHook] = OrderedDict()
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -183,7 +191,9 @@ class DEQ(nn.Module):
 
     def forward(self, x: Any, *args: Any, **kwargs: Any) -> Any:
         """Return the fixed point. The arguments are those of `solve`."""
-        return self.solve(x, *args, **kwargs).value
+        solution = self.solve(x, *args, **kwargs)
+        record(self, solution)
+        return solution.value
 
     def solve(
         self,
@@ -215,6 +225,7 @@ class DEQ(nn.Module):
         predicted = z0 is None and self.start is not None
         if z0 is None:
             z0 = self._own_start((x, *args), kwargs, detach=not backward.unrolls)
+        own_module = self._modules.get("preconditioner")  # A subclass may use the name otherwise.
         request = Request(
             FixedPoint,
             self.cell,
@@ -234,10 +245,10 @@ class DEQ(nn.Module):
             sample_index=sample_index,
             mask=mask,
             halt=self._sample_rules.of(self, "halt"),
+            preconditioner=own_module if isinstance(own_module, ChannelPreconditioner) else None,
             origin=describer(self, self.cell),
         )
-        solution = (self._solve_by or solve)(request)
-        record(solution)
+        solution = solve_as(self, request)
         for hook in list(self._solution_hooks.values()):
             for_losses(solution).inputs, for_losses(solution).mask = ((x, *args), kwargs), mask
             hook(self, solution)
@@ -360,6 +371,11 @@ class DEQ(nn.Module):
 
     def extra_repr(self) -> str:
         return f"solver={short_repr(self.solver)}, backward={short_repr(self.backward)}"
+
+
+def solve_as(layer: DEQ, request: Request) -> Solution:
+    """Solve `request` in the way that has been chosen for the layer."""
+    return (layer._solve_by or solve)(request)
 
 
 def sample_rules(layer: DEQ) -> set[str]:

@@ -70,6 +70,7 @@ BACKWARDS = {
     "shine": deq.SHINE(),
     "shine-recompute": deq.SHINE(recompute=True),
     "shine-fallback-refine": deq.SHINE(fallback=1.8, refine=3),
+    "shine-projected": deq.SHINE(project=True),
     "free": deq.JacobianFree(),
     "free-refine": deq.JacobianFree(refine=3),
     "phantom": deq.Phantom(),
@@ -87,6 +88,7 @@ QUICK = {
     ("anderson", "free-refine"),
     ("anderson", "implicit-normal"),
     ("picard", "phantom"),
+    ("anderson", "shine-projected"),
     ("reversible", "unrolled"),
     ("newton", "implicit"),
 }
@@ -96,7 +98,7 @@ REFUSED = {("opa", "unrolled")} | {
     (a, b)
     for a, solver in SOLVERS.items()
     for b, backward in BACKWARDS.items()
-    if backward.needs_estimate and not solver.has_estimate
+    if backward.needs_estimate and not solver.has_estimate and b != "shine-projected"
 }
 
 

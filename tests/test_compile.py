@@ -155,6 +155,16 @@ def test_plain_compiling_takes_the_step_and_its_cell_once(solver):
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize(("fullgraph", "tol"), [(True, 0), (False, 1e-6)])
+def test_the_projection_and_a_preconditioner(fullgraph, tol):
+    solver, backend = deq.Broyden(max_steps=3 if fullgraph else 20, tol=tol), counter()
+    options = {"backward": deq.SHINE(project=True), "preconditioner": deq.ChannelPreconditioner(6)}
+    prepare = functools.partial(torch.compile, backend=backend, fullgraph=fullgraph)
+    compare(deq.DEQ(Cell(), solver, **options), prepare, calls=3, atol=1e-5, rtol=1e-5)
+    assert len([graph for graph in backend.graphs if "tanh" in graph.code]) == 1
+
+
+@pytest.mark.slow
 def test_plain_compiling_keeps_warnings_reports_and_other_solvers():
     x = torch.ones(2, 3, requires_grad=True)
     with pytest.warns(RuntimeWarning, match="diverged"):

@@ -12,6 +12,7 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 import torch
 from torch import nn
+from torch.distributed.algorithms._checkpoint.checkpoint_wrapper import checkpoint_wrapper
 from torch.testing import assert_close
 
 import deq
@@ -187,13 +188,26 @@ def small_mdeq():
 def test_an_mdeq_passes_its_layer_only_the_keywords_of_solve():
     class Doubled(deq.DEQ):
         def forward(self, x, z0, first):
-            return tuple(2 * z for z in self.solve(x, z0=z0, first=first).value)
+            return tuple(2 * z for z in super().forward(x, z0=z0, first=first))
 
     model, images = small_mdeq().eval(), torch.randn(2, 3, 8, 8)
     plain = model.solve(model.inject(images))
     model.deq = Doubled(model.deq.cell, model.deq.solver, model.deq.backward).eval()
     doubled = model.solve(model.inject(images))
     assert_close((doubled.value[0], doubled.trace), (2 * plain.value[0], plain.trace))
+
+
+def test_an_mdeq_gets_the_solution_of_its_own_layer_through_wrappers_and_hooks():
+    class Counted(deq.DEQ):
+        def solve(self, *args, **keywords):
+            return dataclasses.replace(super().solve(*args, **keywords), evaluations=99)
+
+    model, other = small_mdeq(), deq.DEQ(lambda z, x: z / 2 + x, deq.Picard(max_steps=7, tol=0))
+    layer = Counted(model.deq.cell, model.deq.solver, model.deq.backward)
+    layer.register_forward_hook(lambda _, __, state: (other(state[0]), *state[1:]))
+    model.deq = checkpoint_wrapper(layer)
+    solution = model.solve(model.inject(torch.randn(2, 3, 8, 8)))
+    assert solution.evaluations == 99 and solution.steps.tolist() == [2, 2]
 
 
 def test_threads_that_share_an_mdeq_get_their_own_solutions():

@@ -209,7 +209,7 @@ class EagerCell(Cell):
         """A context that holds each module as it is called, if that is `wanted`."""
         if not wanted:
             return nullcontext()
-        known = [None, _compat.checkpoint_frame()]
+        known = [None, _compat.checkpoint_frame()]  # No checkpoint, or one around the whole solve.
 
         def notice(module: nn.Module, running: bool) -> None:
             self.modules.notice(module, running)

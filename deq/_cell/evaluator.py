@@ -1,4 +1,4 @@
-"""The `Problem` that a forward solver sees. It is the one object in a solve that changes."""
+"""The `Problem` that a forward solver sees."""
 
 from __future__ import annotations
 
@@ -27,9 +27,9 @@ class Kept(NamedTuple):
     """An evaluation that was made in full, in case it is the last."""
 
     point: Point
-    """With its graph."""
+    """With its autograd graph."""
     plain: Point
-    """Without, and at the solver's own `z`."""
+    """The same without that graph, as the solver got it."""
 
 
 class Evaluator(LoopProblem):
@@ -73,13 +73,16 @@ class Evaluator(LoopProblem):
         self._likely_last = False
         self._subset: Subset | None = None
         self._noted: list[Point] | None = None
+        """While `build_graph` runs, its latest evaluation."""
         self._tried: Tensor | None = None
+        """For a root or a minimum, the latest `z` evaluated. It shows whether the solver moves."""
 
     def start(self, z0: Any, tol: float = 0.0, may_be_last: bool = False) -> Point:
         """The first point. If the solve may end there, the evaluation is kept too."""
         cell, z = self.cell, self.layout.flatten(z0)
         z, calls = z if torch.is_grad_enabled() else z.detach(), cell.calls
-        # A first call that takes a shortcut gives the right value, but the wrong Jacobian.
+        # A first call that takes a shortcut gives the right value, but the wrong Jacobian. That
+        # only matters to a backward method that differentiates by `z`, rather than detaching it.
         keeps = self.prepare is Tensor.detach or (self.prepare is not None and not cell.first)
 
         def begin(z: Tensor) -> Point:
@@ -106,6 +109,7 @@ class Evaluator(LoopProblem):
         """An evaluator of the same equation that keeps nothing, for a compiler to trace."""
         other = Evaluator(cell, self.equation, static=self.static)
         other.settle(self.precision)
+        other.preconditioner = self.preconditioner
         return other
 
     def point_at(self, z: Tensor) -> Point:

@@ -16,6 +16,7 @@ from deq._compat.autograd import (
 )
 from deq._compat.compiler import (
     compiler_settings,
+    eager_code,
     is_compiled,
     is_compiler_loaded,
     is_exporting,

@@ -102,6 +102,11 @@ def is_compiler_loaded() -> bool:
     return "torch._dynamo" in sys.modules
 
 
+def eager_code() -> AbstractContextManager[Any]:
+    """Run compiled code as plain Python, so that a rare call compiles nothing."""
+    return torch.compiler.set_stance("force_eager") if is_compiler_loaded() else nullcontext()
+
+
 def compiler_settings() -> AbstractContextManager[None]:
     """Make code that is compiled now draw the random numbers that eager code does, and let its
     backward pass run more than once."""

@@ -30,27 +30,28 @@ def overriding(layer: object, **settings: Any) -> Iterator[None]:
 
 class _Recordings(threading.local):
     def __init__(self) -> None:
-        self.open: list[list[Any]] = []
+        self.open: list[tuple[object, list[Any]]] = []
 
 
 _recordings = _Recordings()
 
 
 @contextmanager
-def recording() -> Iterator[list[Any]]:
-    """Collect the `Solution` of each layer that is called on this thread."""
+def recording(layer: object) -> Iterator[list[Any]]:
+    """Collect the `Solution` of each module call that this thread makes of `layer`."""
     solutions: list[Any] = []
-    _recordings.open.append(solutions)
+    _recordings.open.append((layer, solutions))
     try:
         yield solutions
     finally:
         _recordings.open.pop()
 
 
-def record(solution: Any) -> None:
-    """Hand `solution` to this thread's open recordings."""
-    for solutions in _recordings.open:
-        solutions.append(solution)
+def record(layer: object, solution: Any) -> None:
+    """Hand `solution` to whatever is `recording` the layer."""
+    for wanted, solutions in _recordings.open:
+        if wanted is layer:
+            solutions.append(solution)
 
 
 def overridable(name: str, default: Any = None) -> property:

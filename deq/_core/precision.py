@@ -1,4 +1,4 @@
-"""How exactly a cell computes. Every allowance for its rounding comes from here."""
+"""How exactly a cell computes."""
 
 from __future__ import annotations
 

@@ -95,7 +95,7 @@ class Problem:
     """Has `norm(a)` and `dot(a, b)` for each sample. With `sample_index`, a sample takes several
     rows, and each of them gets the figure of the whole."""
     preconditioner: tuple[Operator, Operator] = _NO_PRECONDITIONER
-    """The estimate of `A⁻¹` to start from, and its transpose: the identity, unless refining."""
+    """The estimate of `A⁻¹` to start from, and its transpose: usually the identity."""
 
     def evaluate(self, z: Tensor) -> Point:
         """Evaluate the residual at `z`."""

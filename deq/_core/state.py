@@ -32,9 +32,10 @@ class _Leaf:
     def __repr__(self) -> str:
         return f"Tensor{self.shape}"
 
-    def with_batch(self, batch: int) -> _Leaf:
-        other = copy.copy(self)
-        other.shape = (batch, *self.shape[1:])
+    def changed(self, batch: int | None = None, dtype: torch.dtype | None = None) -> _Leaf:
+        other = _Leaf.__new__(_Leaf)
+        other.shape = self.shape if batch is None else (batch, *self.shape[1:])
+        other.dtype, other.channels_last = dtype or self.dtype, self.channels_last
         return other
 
     def width(self, batched: bool) -> int:
@@ -156,6 +157,24 @@ class Layout:
         """The layout for a gradient by the state, which is zero in any padding."""
         return self
 
+    def for_directions(self) -> Layout:
+        """The same for a step of the solver, whose tensors keep the digits of the matrix."""
+        other = self.for_gradients()
+        if any(leaf.dtype != self.dtype for leaf in self._leaves.values()):
+            other = copy.copy(other)
+            other._tree = tree_map(lambda leaf: leaf.changed(dtype=self.dtype), self._tree)
+            other._leaves = dict(walk(other._tree))
+        return other
+
+    @property
+    def shapes(self) -> list[tuple[int, ...]]:
+        """Those of the state's tensors."""
+        return [leaf.shape for leaf in self._leaves.values()]
+
+    @property
+    def is_real(self) -> bool:
+        return not any(leaf.dtype.is_complex for leaf in self._leaves.values())
+
     def per_sample(self, values: Tensor) -> Tensor:
         """Give figures whose last axis has one entry for each row the shape that users see."""
         if self.batched:
@@ -170,7 +189,7 @@ class Layout:
         """The same layout for some of its rows."""
         other, batch = copy.copy(self), len(rows)
         other.batch, other.samples = batch, (batch,)
-        other._tree = tree_map(lambda leaf: leaf.with_batch(batch), self._tree)
+        other._tree = tree_map(lambda leaf: leaf.changed(batch=batch), self._tree)
         other._leaves = dict(walk(other._tree))
         other._shape = None if self._shape is None else (batch, *self._shape[1:])
         return other

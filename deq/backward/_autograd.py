@@ -58,7 +58,7 @@ class _NewtonStep(torch.autograd.Function):
             u = _compat.map_batched_gradient(partial(adjoint.solve_each, transposed=True), v)
         elif v is not None:
             u = adjoint.solve(v)
-        if order == 1:  # No other node uses the system, so this saves a hook.
+        if order == 1:  # This is then the only node that uses the system. Otherwise see `_release`.
             adjoint.release()
         return (v if ctx.level else None), u, None, None
 
@@ -88,7 +88,7 @@ def solve(method: Backward, forward: ForwardSolve, adjoint0: Any, report: Backwa
     if method.order > 1:
         r.register_hook(partial(_release, weakref.ref(adjoint)))
     elif type(method) is SHINE and not method.needs_products and evaluator.kind == "fixed_point":
-        # Its estimate sets the peak of memory, and it has no use for the residual beside that.
+        # SHINE will never read the residual, so free that. The system only needs some tensor there.
         adjoint.system.r, evaluator.final = attempt.z, None
     value = _NewtonStep.apply(result.z, r, adjoint, 0)
     for level in range(1, method.order):

@@ -28,6 +28,10 @@ class SHINE(Backward):
         recompute: Keep none of the cell's activations, and evaluate it again in the backward pass,
             once `H` is freed. That lowers the peak memory. It doesn't go with `refine`, and the
             cell must be the same function by then, which is checked.
+        project: Take in place of `H` an estimate that agrees with all the forward steps. It costs
+            no product, but keeps two states a step, and works after any solver. On a linear cell,
+            `u` is then never worse than `v`, and exact once the steps more than span the space.
+            This is not the paper's method.
 
     Examples:
         >>> import deq, torch
@@ -40,6 +44,7 @@ class SHINE(Backward):
     fallback: float | None = None
     refine: int | Solver = 0
     recompute: bool = False
+    project: bool = False
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -50,6 +55,10 @@ class SHINE(Backward):
             raise ValueError(
                 "recompute would evaluate the cell again for each step of refine; drop one"
             )
+
+    def check(self, solver: Solver, kind: str) -> None:
+        if not self.project:  # The projection needs only the steps, which any solver takes.
+            super().check(solver, kind)
 
     def graph(self, problem: Evaluator, z: Tensor) -> tuple[Tensor, Tensor]:
         if not (self.recompute and can_recompute(problem.cell, problem.kind)):

@@ -20,6 +20,7 @@ from deq.options import parse
 from deq.short_training import BudgetSchedule
 from deq.solvers.base import Solver
 from deq.solvers.broyden import Broyden
+from deq.solvers.preconditioner import ChannelPreconditioner
 
 
 def backward_of(config: dict[str, Any]) -> Backward:
@@ -49,6 +50,11 @@ def budget_schedule(config: DEQConfig) -> BudgetSchedule | None:
 
 def build_own_model(component: Component, config: dict[str, Any]) -> nn.Module:
     """The user's class, with whatever `config` sets of its layers' solver and budgets."""
+    if config["deq"].get("precondition"):
+        raise ValueError(
+            "deq.precondition is for MDEQ; give your own layer "
+            "preconditioner=deq.ChannelPreconditioner(channels)"
+        )
     data = config["data"]
     offered = {"num_classes": data["num_classes"], "in_chans": len(data["mean"])}
     model = instantiate(component, "model.class_path", nn.Module, **offered)
@@ -84,4 +90,7 @@ def build_model(config: dict[str, Any], **overrides: Any) -> MDEQ:
     if "backward" not in overrides:
         keywords["backward"] = backward_of(config)
     kind = MDEQSegmenter if config["data"]["labels"] == "masks" else MDEQ
-    return kind(MDEQConfig(**config["model"]), **(keywords | overrides))
+    model = kind(MDEQConfig(**config["model"]), **(keywords | overrides))
+    if config["deq"].get("precondition"):  # Older checkpoints lack the key.
+        model.deq.preconditioner = ChannelPreconditioner(model.config.channels)
+    return model

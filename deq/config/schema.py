@@ -44,6 +44,9 @@ class DEQConfig:
             That takes a minute or more, and `deq-train check` shows whether it pays.
         cuda_graph: On a GPU, record the forward and backward pass once and replay them, which
             launches far fewer kernels. It needs train_steps, or a solver with tol=0.
+        check_gradient_every: Steps between comparisons with the exact gradient, or 0 for none.
+            Default: 250, unless the backward method is Implicit or Unrolled.
+        precondition: Give the MDEQ a ChannelPreconditioner, so that its solves take fewer steps.
     """
 
     warmup_steps: int = 0
@@ -63,6 +66,8 @@ class DEQConfig:
     residual_weight: float = 0.0
     start_weight: float = 1.0
     cuda_graph: bool = False
+    check_gradient_every: int | None = None
+    precondition: bool = False
 
 
 @dataclass
@@ -260,7 +265,7 @@ _MAY_BE_ZERO = {
     *("padding", "mixup", "cutmix", "workers", "max_unreadable", "min_lr", "lr_warmup_steps"),
     *("weight_decay", "momentum", "label_smoothing", "checkpoint_minutes", "mean"),
     *("downsamples", "dropout", "train_steps", "residual_weight", "split_seed"),
-    *("ignore_label", "color_jitter", "class_weights", "class_balance"),
+    *("ignore_label", "color_jitter", "class_weights", "class_balance", "check_gradient_every"),
 }
 _SHARES = {"warmup_share", "jacobian_frequency", "crop_ratio", "label_smoothing", "ema_decay"}
 _SHARES |= {"mean", "std", "val_share", "color_jitter", "class_balance"}

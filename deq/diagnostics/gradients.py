@@ -43,12 +43,21 @@ def usual_methods(solver: Solver) -> list[Backward]:
         JacobianFree(),
         SHINE(),
         SHINE(fallback=1.8),
+        SHINE(project=True),
         *(method for k in (3, 8) for method in (JacobianFree(k), SHINE(fallback=1.8, refine=k))),
         SHINE(fallback=1.8, refine=GMRES(max_steps=7, tol=0)),
         Phantom(),
         Implicit(Broyden(max_steps=20, tol=0), max_order=1),
     ]
-    return [method for method in methods if solver.has_estimate or not method.needs_estimate]
+    return [method for method in methods if _can_follow(method, solver)]
+
+
+def _can_follow(method: Backward, solver: Solver) -> bool:
+    try:
+        method.check(solver, "fixed_point")
+    except ValueError:
+        return False
+    return True
 
 
 @dataclasses.dataclass(frozen=True)

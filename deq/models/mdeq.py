@@ -137,9 +137,14 @@ class MDEQ(nn.Module):
         if z0 is None and not self.config.learned_start:
             z0, options["first"] = self.initial_state(injection), self._first_call
         # As a module call, so that the layer's forward hooks run and may replace the value.
-        with recording() as solutions:
+        layer = self.deq
+        if not isinstance(layer, DEQ):  # It has been wrapped, as by FSDP.
+            layer = next((each for each in layer.modules() if isinstance(each, DEQ)), None)
+        with recording(layer) as solutions:
             value = self.deq(injection, z0=z0, **options)
-        solution = next((each for each in solutions if each.value is value), solutions[-1])
+        if len(solutions) != 1:
+            raise RuntimeError("an MDEQ's deq must call DEQ.forward once, on the caller's thread")
+        (solution,) = solutions
         return solution if value is solution.value else dataclasses.replace(solution, value=value)
 
     def unroll(self, injection: Tensor, steps: int) -> State:

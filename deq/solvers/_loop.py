@@ -68,6 +68,9 @@ class Progress(NamedTuple):
         return self._replace(active=self.active & ~rows, gauge=gauge)
 
 
+Step = Callable[[Solver, Problem, Progress], Progress]
+
+
 @dataclass(eq=False)
 class Run:
     """A finished loop. The lists have an entry for the start and one for each step."""
@@ -178,7 +181,7 @@ def iterate(
     problem: Problem,
     point: Point,
     keep: Collection[int] = (),
-    step: Callable[[Solver, Problem, Progress], Progress] = advance,
+    step: Step = advance,
 ) -> Run:
     """Step from `point` until every sample has stopped, or the budget is used up.
 

@@ -49,13 +49,13 @@ def suspects(run: Run, solver: Solver, evaluator: Evaluator, z0: Any) -> Tensor 
     if isinstance(equation, RelativeToStart):
         return _unsure(run, solver, evaluator, z0, tol) if run.stepped else None
     assert isinstance(equation, FixedPoint)
-    # On a CPU, a look at the sizes usually saves computing the masks below.
-    first, last, unit = run.scales[0], run.scales[-1], equation.layout.sizes
-    is_cold = at_least(run.residuals[0]) == 1 == at_most(run.residuals[0])
-    trusted = at_least(first) if is_cold else at_least(first) / 10
-    trusted = min(trusted, max(at_least(unit) if isinstance(unit, Tensor) else unit, 0) ** 0.5)
-    is_plain = at_most(last) <= RUNAWAY * trusted and len(run.stepped) < FAIR_BUDGET
-    if is_plain and (surely(run.converged) or at_least(last) > 1e-3 * at_most(first)):
+    # On a CPU, a look at the extremes usually shows that `_large` and `_shrunk` would find no row.
+    first, last, numbers = run.scales[0], run.scales[-1], equation.layout.sizes
+    fewest = max(at_least(numbers), 0) if isinstance(numbers, Tensor) else numbers
+    began_at_zero = at_least(run.residuals[0]) == 1 == at_most(run.residuals[0])
+    known_scale = min(at_least(first) / (1 if began_at_zero else 10), fewest**0.5)
+    none_is_large = at_most(last) <= RUNAWAY * known_scale and len(run.stepped) < FAIR_BUDGET
+    if none_is_large and (surely(run.converged) or at_least(last) > 1e-3 * at_most(first)):
         return None
     return _shrunk(run) if equation.is_measured else _large(run, equation, tol) | _shrunk(run)
 

@@ -250,7 +250,7 @@ def _tied_rows(evidence: Evidence) -> Tensor | None:
     rose = _left_its_solution(run) if run.last.gauge is None else _rose_at_rest(run, equation)
     if not evidence.tests_ties or again is None:
         return rose
-    # Beside the other rows' best iterates, a tied row has another residual than it had.
+    # `again` puts each row at its best iterate. Only ties can make its residual there another one.
     before, noise = run.last.best.residual, evidence.precision.repeatability * again.scale
     allowed = 0.1 * before + equation.reported(Point(again.z, again.r, noise, again.scale))
     changed = run.usable & ((equation.reported(again) - before).abs() > allowed)

@@ -33,7 +33,7 @@ class AndersonState(NamedTuple):
     changes: VectorBuffer
     excess: VectorBuffer
     ridge: tuple[Tensor, Tensor] | None
-    """From `_ridge`. Until there is a pair it may be `None`, which saves a short solve kernels."""
+    """From `_ridge`. It is made with the first pair, since a solve of one step never needs it."""
     length: Length
     steps: Count
 

@@ -16,12 +16,13 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from deq._compat import copy_all, own_parameters
+from deq._compat import own_parameters
 from deq._core.advice import log_warning
 from deq._core.host import answers_in_graph
 from deq._core.trees import detached, map_tensors, tensors
 from deq.options import Option
 from deq.training._batches import is_writable, joined, views
+from deq.training._restoring import restored
 
 _MOST_GRAPHS = 32
 _CHECK_EVERY = 1000
@@ -228,28 +229,14 @@ def _undone(module: nn.Module) -> Iterator[None]:
     """Put the buffers and the random streams back afterwards. It refuses a step that changes them
     in a way that no replay would repeat."""
     places = [(m, name, b) for m in module.modules() for name, b in m.named_buffers(recurse=False)]
-    buffers = [buffer.detach() for _, _, buffer in places if is_writable(buffer)]
-    saved, on_gpu = [buffer.clone() for buffer in buffers], torch.cuda.get_rng_state()
-    on_host = torch.get_rng_state(), np.random.get_state(), random.getstate()
     seen = _host_streams()
-    torch.clear_autocast_cache()  # A graph must make its own casts, or they would go stale.
-    try:
+    with restored(module, on_gpu=True):
         yield
         if _host_streams() != seen:
             raise _Unfit("the step draws random numbers on the CPU, which a graph would freeze")
         for owner, name, buffer in places:
             if getattr(owner, name) is not buffer:
                 raise _Unfit(f"{type(owner).__name__} replaces its buffer {name} in each step")
-    finally:
-        torch.clear_autocast_cache()
-        for owner, name, buffer in places:
-            setattr(owner, name, buffer)
-        copy_all(buffers, saved)
-        torch.set_rng_state(on_host[0])
-        np.random.set_state(on_host[1])
-        random.setstate(on_host[2])
-        with suppress(RuntimeError):  # after a capture that failed
-            torch.cuda.set_rng_state(on_gpu)
 
 
 def _host_streams() -> tuple[Any, ...]:

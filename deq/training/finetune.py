@@ -19,6 +19,10 @@ def start_from(path: str, model: nn.Module, class_names: list[str]) -> None:
     classifies and one that segments, the whole head starts anew."""
     checkpoint, own = read_checkpoint(path), model.state_dict()
     weights = dict(checkpoint["ema"] or checkpoint["state_dict"])
+    if isinstance(model, MDEQ):  # Either run may lack a preconditioner, which is soon learned.
+        learned = "deq.preconditioner."
+        weights = {k: v for k, v in weights.items() if k in own or not k.startswith(learned)}
+        weights = {k: v for k, v in own.items() if k.startswith(learned)} | weights
     segmented = checkpoint["config"]["data"]["labels"] == "masks"
     if isinstance(model, MDEQ) and isinstance(model, MDEQSegmenter) != segmented:
         log.info("%s was trained for another task, so the head starts anew.", path)

@@ -29,6 +29,7 @@ _RUNTIME_KEYS = (
     *("trainer.check_val_every_n_epoch", "trainer.log_every_n_steps", "trainer.deterministic"),
     *("trainer.enable_progress_bar", "trainer.gradient_clip_val", "model.channels_last"),
     *("trainer.logger", "trainer.callbacks", "data.cache", "deq.cuda_graph"),
+    "deq.check_gradient_every",
     "data.labels",  # The data settles it, and the data is checked.
 )
 

@@ -18,7 +18,7 @@ from torch.optim.lr_scheduler import LRScheduler, ReduceLROnPlateau
 
 from deq._core.advice import advice, warn
 from deq._core.checks import check_int, check_number, step_range
-from deq._core.trees import detached, tensors
+from deq._core.trees import detached, map_tensors, tensors
 from deq.layer import DEQ
 from deq.models.layers import find_layers, set_unrolled_steps, unrolled_steps
 from deq.short_training import BudgetSchedule, residual_loss, start_loss
@@ -26,6 +26,8 @@ from deq.solution import Solution, for_losses
 from deq.stabilizers import JacobianRegularizer, correction_loss
 from deq.training.callbacks.step_overrides import StepOverrides
 from deq.training.evaluation import Evaluator, batch_size, scalars
+from deq.training.gradient_check import COSINE, GradientWatch, Pass, batches_to_check
+from deq.training.loop import scaler
 from deq.training.muon import batched
 from deq.training.solves import SolveRecorder
 from deq.training.tasks.base import Task
@@ -65,6 +67,8 @@ class DEQModule(pl.LightningModule):
         scheduler: Makes a scheduler from the optimiser. It is stepped after each step, except
             that `ReduceLROnPlateau` follows `val/loss` by epoch.
         seed: For the draws from `train_steps`.
+        check_gradient_every: Every so many steps, compare the gradient of a part of the batch with
+            the exact one, and log `train/gradient_cosine`. That changes nothing in the run.
     """
 
     def __init__(
@@ -85,6 +89,7 @@ class DEQModule(pl.LightningModule):
         optimizer: Callable[..., Optimizer] | None = None,
         scheduler: Callable[[Optimizer], LRScheduler] | None = None,
         seed: int = 0,
+        check_gradient_every: int | None = None,
     ) -> None:
         super().__init__()
         if not isinstance(model, nn.Module):
@@ -115,11 +120,13 @@ class DEQModule(pl.LightningModule):
         self._recorder = SolveRecorder(model)
         self._evaluators: dict[int, Evaluator] = {}
         self._regularized = False
-        self._overrides = StepOverrides()
-        self._check_model(any((warmup_steps, train_steps, residual_weight, jacobian_weight)))
+        self._overrides, self._watch = StepOverrides(), GradientWatch(check_gradient_every)
+        wanted = warmup_steps, train_steps, residual_weight, jacobian_weight, check_gradient_every
+        self._check_model(any(wanted))
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__({"_overrides": StepOverrides()} | state)  # Older pickles lack it.
+        added = {"_overrides": StepOverrides(), "_watch": GradientWatch()}  # Old pickles lack them.
+        super().__setstate__(added | state)
 
     def _check_model(self, needs_layer: bool) -> None:
         layers = find_layers(self.model).values()
@@ -166,12 +173,23 @@ class DEQModule(pl.LightningModule):
         self._regularized = True
         inputs, target = self.task.unpack(batch)
         inputs, loss_target = self.task.augment(inputs, target)
+        if self._watch.is_due(self.global_step) and not self.warming_up:
+            self._check_gradient(inputs, loss_target)
         total, (loss, output) = self._losses(inputs, loss_target)
         self._log_figures("train", {"loss": loss} | self._score(inputs, output, target))
         return total
 
     def _losses(self, inputs: Any, loss_target: Any) -> tuple[Tensor, Any]:
         """The loss with the regularisers, and then the task's own loss and the model's output."""
+        outer_loss = self._offer_outer_loss(loss_target)
+        with self._recorder:
+            output = self.task(self.model, inputs)
+        loss = self.task.loss(output, loss_target)
+        penalties = (self._penalty(*solve, outer_loss) for solve in self._recorder.solves)
+        return sum(penalties, loss), (loss, output)
+
+    def _offer_outer_loss(self, loss_target: Any) -> Callable[[Any], Tensor]:
+        """The loss of any state, which the layer gets for this step if the model has `readout`."""
 
         def outer_loss(state: Any) -> Tensor:
             return self.task.loss(self.model.readout(state), loss_target)  # type: ignore[operator]
@@ -184,11 +202,24 @@ class DEQModule(pl.LightningModule):
                 outer_loss=outer_loss if layer.outer_loss is None else layer.outer_loss,
                 iterates=self.correction or layer.iterates,
             )
-        with self._recorder:
-            output = self.task(self.model, inputs)
-        loss = self.task.loss(output, loss_target)
-        penalties = (self._penalty(*solve, outer_loss) for solve in self._recorder.solves)
-        return sum(penalties, loss), (loss, output)
+        return outer_loss
+
+    def _check_gradient(self, *batch: Any) -> None:
+        def forward(inputs: Any, loss_target: Any) -> Pass:
+            self._offer_outer_loss(loss_target)
+            output = self.task(self.model, map_tensors(Tensor.clone, inputs))  # It may write there.
+            loss = self.task.loss(output, loss_target)
+            seed, scaling = torch.ones_like(loss), scaler(self.trainer)
+            seed = seed if scaling is None else scaling.scale(seed)
+            return Pass([loss], [seed], list(self.model.parameters()))
+
+        layers, both = self._recorder.names, nn.ModuleList([self.model, self.task])
+        forwards = [partial(forward, *each) for each in batches_to_check(batch, layers)]
+        if (cosine := self._watch.cosine(both, layers, *forwards)) is not None:
+            self._log_cosine(cosine)
+
+    def _log_cosine(self, cosine: Tensor) -> None:
+        self._log_figures("train", {COSINE: cosine})
 
     def _score(self, inputs: Any, output: Any, target: Any) -> dict[str, Tensor]:
         if not self.task.metrics_in_training:
@@ -261,6 +292,7 @@ class DEQModule(pl.LightningModule):
         finally:
             self._overrides.end_backward()
         means = self._solve_figures()
+        self._watch.note_fallback(means.get("fell_back"))
         self._log_figures("train", {k: v for k, v in means.items() if k not in self.task.metrics})
 
     def _solve_figures(self) -> dict[str, Tensor]:

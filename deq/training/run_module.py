@@ -19,6 +19,7 @@ from deq.models.mdeq import MDEQ
 from deq.stabilizers import is_due, project_spectral_
 from deq.training.compiling import CompiledSolve
 from deq.training.cuda_graph import Step, StepGraphs
+from deq.training.gradient_check import COSINE, USUAL_INTERVAL, is_approximate
 from deq.training.module import DEQModule
 from deq.training.optimizers import make_optimizer, make_schedule
 from deq.training.plan import Plan
@@ -36,6 +37,9 @@ class RunModule(DEQModule):
 
     def __init__(self, model: nn.Module, task: Task, config: Config, plan: Plan) -> None:
         shared = {name: getattr(config.deq, name) for name in _SHARED_SETTINGS}
+        shared["check_gradient_every"] = every = config.deq.check_gradient_every
+        if every is None and any(map(is_approximate, find_layers(model).values())):
+            shared["check_gradient_every"] = USUAL_INTERVAL
         budgets = budget_schedule(config.deq)
         super().__init__(
             model, task, warmup_steps=plan.warmup, train_steps=budgets, seed=config.seed, **shared
@@ -115,6 +119,10 @@ class RunModule(DEQModule):
 
     def _evaluated_model(self) -> nn.Module:
         return self.model if self.ema is None else self.ema.module
+
+    def _log_cosine(self, cosine: Tensor) -> None:
+        # Not by `self.log`, which would repeat it at every later step.
+        self.trainer.callback_metrics[f"train/{COSINE}"] = cosine
 
     def _log_figures(self, stage: str, figures: Mapping[str, Any], **options: Any) -> None:
         # `MetricsLogger` passes their means on to the loggers.

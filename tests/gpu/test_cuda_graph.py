@@ -55,6 +55,13 @@ def assert_same_training(a, b):
         (*FIXED, "-b", "SHINE(fallback=1.8,recompute=True)", "--model.learned_start=true"),
         (*FIXED, "-b", "Implicit(Broyden(max_steps=3,tol=0))", "--deq.correction=[2]"),
         (*FIXED, "--deq.jacobian_weight=1", "--deq.jacobian_frequency=0.5"),
+        (
+            *FIXED,
+            "-b",
+            "SHINE(project=True)",
+            "--deq.precondition=true",
+            "--deq.check_gradient_every=3",
+        ),
         ("-s", "AdjointBroyden(tol=0,opa_every=2)", "--optim.freeze_batchnorm=true"),
     ],
     ids=" ".join,

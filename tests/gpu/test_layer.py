@@ -129,6 +129,15 @@ def test_without_a_tolerance_neither_pass_waits(pairing, simulated):
     assert counts.total() > 50 and simulated.waits(counts) == 0
 
 
+def test_a_preconditioner_learns_without_a_wait(simulated):
+    methods = deq.Broyden(max_steps=5, tol=0), deq.SHINE(project=True)
+    layer = deq.DEQ(Contraction(), *methods, preconditioner=deq.ChannelPreconditioner(6)).cuda()
+    x = inputs().cuda()
+    with simulated.counting() as counts:
+        value_and_gradient(layer, x)
+    assert layer.preconditioner.moments0.any() and simulated.waits(counts) == 0
+
+
 @each_solver()
 def test_with_a_tolerance_a_step_waits_at_most_once(pairing, simulated):
     if pairing.solver == deq.Newton(dense_up_to=0):

@@ -1,12 +1,25 @@
 """Each rank's part of the test that DDP's gradients equal those of one process."""
 
+import copy
 import os
+from unittest.mock import patch
 
 import torch
 from torch.testing import assert_close
 
+import deq
 from tests.distributed import exit_rank
 from tests.problems import BACKWARDS, REFUSED, SOLVERS, Contraction, Pairing, square_loss
+
+
+def check_the_preconditioner(x, rank):
+    """Each rank learns what one process would from both batches."""
+    layer = deq.DEQ(Contraction(), preconditioner=deq.ChannelPreconditioner(6))
+    alone = copy.deepcopy(layer)
+    layer(x[rank])
+    with patch("torch.distributed.all_reduce"):
+        alone(x.flatten(0, 1))
+    assert_close(layer.state_dict(), alone.state_dict())
 
 
 def main():
@@ -31,6 +44,7 @@ def main():
             layer.zero_grad()
             square_loss(shared(x[rank])).backward()
             assert_close(layer.cell.weight.grad, expected)
+    check_the_preconditioner(x, rank)
     exit_rank(f"checked {len(pairs)}")
 
 

@@ -8,6 +8,7 @@ import pytorch_lightning as pl
 
 from deq.training.callbacks.nonfinite import catch_up
 from deq.training.evaluation import rounded
+from deq.training.gradient_check import COSINE
 from deq.training.loop import ends_step, figures, share_unreadable
 from deq.training.meters import AverageMeters, PhaseTimer
 
@@ -37,6 +38,7 @@ class MetricsLogger(pl.Callback):
     ) -> None:
         for name, figure in figures(trainer, "train/").items():
             self._means.add(name, figure)
+        trainer.callback_metrics.pop(f"train/{COSINE}", None)  # Only some steps have one.
         self._timer.mark(module.device, "other")
         if not ends_step(trainer, index):
             return

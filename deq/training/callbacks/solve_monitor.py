@@ -5,7 +5,10 @@ from __future__ import annotations
 from typing import Any
 
 import pytorch_lightning as pl
+import torch
 
+from deq.training.callbacks._replay import SolveReplay
+from deq.training.gradient_check import COSINE, GradientWatch
 from deq.training.meters import AverageMeters
 from deq.training.solves import SolveRecorder
 
@@ -19,9 +22,16 @@ class SolveMonitor(pl.Callback):
     They follow `train/` for each batch, and `val/` or `test/` for each epoch. With SHINE's
     fallback, `train/fell_back` is the share of samples that took it. Several layers also get
     figures of their own, such as `train/residual/encoder`. `DEQModule` logs all this itself.
+
+    Args:
+        check_gradient_every: Every so many steps, repeat the step's solves with their own gradient
+            and with the exact one, and log `train/gradient_cosine` for the layers' parameters.
     """
 
-    def __init__(self) -> None:
+    _replay: SolveReplay | None = None
+
+    def __init__(self, check_gradient_every: int | None = None) -> None:
+        self._watch = GradientWatch(check_gradient_every)
         self._recorder: SolveRecorder | None = None
         self._means: dict[int, AverageMeters] = {}
 
@@ -32,7 +42,28 @@ class SolveMonitor(pl.Callback):
             if not self._recorder.names:
                 raise ValueError("SolveMonitor finds no DEQ layer among the module's submodules")
 
+    def on_train_batch_start(self, trainer: pl.Trainer, pl_module: Any, *_: Any, **__: Any) -> None:
+        self._start(trainer, pl_module)
+        if self._recorder is not None and self._watch.is_due(trainer.global_step):
+            solving = [layer for layer in self._recorder.names if layer.unrolled_steps is None]
+            self._replay = SolveReplay(solving)
+
+    def on_after_backward(self, trainer: pl.Trainer, pl_module: Any) -> None:
+        if (replay := self._replay) is None or not replay.has_gradients:
+            return
+        self._end_replay()
+        with trainer.precision_plugin.forward_context(), torch.enable_grad():
+            cosine = self._watch.cosine(pl_module, replay.layers, replay.forward)
+        if cosine is not None:
+            pl_module.log(f"train/{COSINE}", cosine, batch_size=1)
+
+    def _end_replay(self) -> None:
+        if self._replay is not None:
+            self._replay.close()
+        self._replay = None
+
     def _stop(self) -> SolveRecorder | None:
+        self._end_replay()
         recorder, self._recorder = self._recorder, None
         if recorder is not None:
             recorder.stop()
@@ -40,7 +71,9 @@ class SolveMonitor(pl.Callback):
 
     def on_train_batch_end(self, trainer: pl.Trainer, pl_module: Any, *_: Any, **__: Any) -> None:
         if recorder := self._stop():
-            for name, mean in recorder.take_means().items():
+            means = recorder.take_means()
+            self._watch.note_fallback(means.get("fell_back"))
+            for name, mean in means.items():
                 pl_module.log(f"train/{name}", mean, batch_size=1)
 
     def _accumulate(
@@ -75,6 +108,6 @@ class SolveMonitor(pl.Callback):
         self._stop()
         self._means = {}
 
-    on_train_batch_start = on_validation_batch_start = on_test_batch_start = _start
+    on_validation_batch_start = on_test_batch_start = _start
     on_validation_batch_end = on_test_batch_end = _accumulate
     on_validation_epoch_end = on_test_epoch_end = _log_epoch
