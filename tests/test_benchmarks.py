@@ -49,6 +49,15 @@ def test_a_batch_of_roots_beside_scipy():
     assert "50 systems" in run("roots.py", "--only=batch", "--count=50", "--rounds=1")
 
 
+def test_the_errors_of_the_free_gradients():
+    assert "| graph |" in run("gradients.py", "--cells=graph", "--steps=2", "--batches=1")
+
+
+def test_a_preconditioner_on_a_finished_run():
+    checkpoint = FOLDER.parent / "tests/data/format1.ckpt"
+    assert "| inference |" in run("preconditioner.py", checkpoint, "--batches=1")
+
+
 def test_the_readers_beside_torchvision():
     assert run("readers.py", "--images=64", "--rounds=1").count("×") == 4
 

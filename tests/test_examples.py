@@ -1,6 +1,7 @@
 """Each example runs offline, and shows what it claims."""
 
 import importlib
+import itertools
 import lzma
 from pathlib import Path
 
@@ -28,6 +29,13 @@ def test_accuracy(run, name, least):
 
 def test_contractive_models(run):
     assert min(run("contractive").values()) > 0.85
+
+
+def test_inpainting_learns_with_the_exact_gradient(run, monkeypatch):
+    ticks = itertools.count()  # A clock by steps, so that the machine's speed doesn't matter.
+    monkeypatch.setattr("inpainting.perf_counter", lambda: next(ticks))
+    (curve,) = run("inpainting", seconds=20, seeds=1, looks=1)["exact"]
+    assert curve[-1] > curve[0] + 0.5 and Path("plots/inpainting.png").exists()
 
 
 def test_forces(run):

@@ -113,7 +113,7 @@ def _inverse_root(falls: Tensor, targets: Tensor, rounding: Tensor, distances: T
     squares, limits = falls.diagonal(dim1=1, dim2=2), torch.finfo(falls.dtype)
     used = squares > 0
     # The rounding of the cell, and that of the Gram matrix itself. An unused step gets a 1.
-    floor = torch.where(used, rounding.square() + 64 * EPS[falls.dtype] * squares, 1)
+    floor = torch.where(used, rounding.square() + limits.eps**0.7 * squares, 1)
     growth = squares * distances.square()
     ridges = torch.stack([floor.add(growth, alpha=each) for each in _CURVATURES], 1)
     factor, failed = torch.linalg.cholesky_ex(falls[:, None] + torch.diag_embed(ridges))

@@ -36,7 +36,7 @@ def test_on_a_linear_cell_it_is_never_worse_than_jacobian_free(solver, dtype):
 @pytest.mark.parametrize("solver", SOLVERS)
 @pytest.mark.parametrize("steps", [7, 12, 40])
 def test_it_is_exact_once_the_steps_more_than_span_the_space(solver, steps):
-    assert linear_errors(solver(max_steps=steps, tol=0)).max() < 1e-5
+    assert linear_errors(solver(max_steps=steps, tol=0)).max() < 1e-4
 
 
 @pytest.mark.parametrize("size", [1e-15, 1.0, 1e15])

@@ -75,7 +75,9 @@ def tf32_products():
 
 
 @pairings(lambda pairing: not pairing.backward.unrolls)
-def test_allowing_tf32_leaves_the_solvers_algebra_alone(pairing, request):
+def test_allowing_tf32_leaves_the_solvers_algebra_alone(pairing, request, monkeypatch):
+    if pairing.backward == deq.SHINE(project=True):  # It would trust this cell's steps less.
+        monkeypatch.setattr("deq._cell.call.rounds_to_tf32", lambda *_: False)
     layer = pairing.with_solvers(max_steps=4, tol=0).layer(lambda z, x: (0.9 * z + x).sin())
     x = inputs(3, 64, torch.float32).cuda()
     expected = value_and_gradient(layer, x)

@@ -27,7 +27,7 @@ SOLVERS = [deq.Broyden, deq.Anderson, deq.Picard, deq.AdjointBroyden]
 
 def taught(cell, solver=None, backward=None, batch=None, channels=6, axis=1, **options):
     """A layer in eval mode, whose preconditioner has seen some batches."""
-    preconditioner = deq.ChannelPreconditioner(channels, axis)
+    preconditioner = deq.ChannelPreconditioner(channels, axis).to(inputs().device)
     layer = deq.DEQ(cell, solver, backward, preconditioner=preconditioner, **options)
     with torch.no_grad():
         for _ in range(5):
@@ -77,7 +77,7 @@ def test_a_bad_estimate_fails_no_sample_that_would_have_converged(solver, bad):
 
 
 def test_a_sample_is_solved_as_it_would_be_alone_though_another_misses_the_tolerance():
-    layer = taught(Contraction(rate=0.9), deq.Broyden(max_steps=8, tol=1e-7), deq.SHINE())
+    layer = taught(Contraction(rate=0.9), deq.Broyden(max_steps=6, tol=1e-7), deq.SHINE())
     x = inputs(16) * torch.logspace(-1, 1, 16)[:, None]
     assert 0 < layer.solve(x).converged.sum() < 16
     alone = [value_and_gradient(layer, row[None]) for row in x]

@@ -180,10 +180,18 @@ def test_it_needs_no_more_memory_than_the_step(backward):
     ],
 )
 def test_the_command_checks_an_approximate_gradient_after_the_warm_up(
-    train, here, monkeypatch, words, steps
+    command, here, monkeypatch, words, steps
 ):
     monkeypatch.setattr("deq.training.run_module.USUAL_INTERVAL", 4)
-    train(*words)
+    model = "--model.class_path=tests.training.own.Net --backward=SHINE --deq.warmup_steps=2"
+    run = "--data.root=images --data.batch_size=8 --trainer.max_epochs=2 --run.name=a"
+    command(
+        *model.split(),
+        *run.split(),
+        "--trainer.log_every_n_steps=1",
+        "--trainer.precision=32-true",
+        *words,
+    )
     assert [row["step"] for row in read_log(here / "runs/a") if row.get(KEY)] == steps
 
 
