@@ -184,7 +184,7 @@ def test_the_command_checks_an_approximate_gradient_after_the_warm_up(
 ):
     monkeypatch.setattr("deq.training.run_module.USUAL_INTERVAL", 4)
     model = "--model.class_path=tests.training.own.Net --backward=SHINE --deq.warmup_steps=2"
-    run = "--data.root=images --data.batch_size=8 --trainer.max_epochs=2 --run.name=a"
+    run = "--data.root=images --data.image_size=2 --data.batch_size=8 --trainer.max_epochs=2 --run.name=a"
     command(
         *model.split(),
         *run.split(),
