@@ -15,6 +15,7 @@ nav:
       - layer.md
       - methods.md
       - short-training.md
+      - preconditioner.md
       - compiling.md
       - sequences.md
       - bilevel.md

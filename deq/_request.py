@@ -85,9 +85,9 @@ def _solve(compile: Compiler | None, request: Request) -> Solution:
         # Graphs can't be dropped from a batch, since their edges would have to be numbered anew.
         drops = request.drop_converged and index is None
         method, execution = request.backward, cell.execution
-        # A preconditioner is left out where the steps are differentiated or mapped, and where one
-        # graph could not solve again without it.
-        is_plain = method.unrolls or execution.transformed
+        # A preconditioner is left out where the steps themselves are the result or are mapped, and
+        # where one graph could not solve again without it.
+        is_plain = method.unrolls or execution.transformed or request.halt is not None
         is_plain = is_plain or (execution.compiled and solver.stops_early)
         forward = ForwardSolve(
             cell,

@@ -30,8 +30,9 @@ class SHINE(Backward):
             cell must be the same function by then, which is checked.
         project: Take in place of `H` an estimate that agrees with all the forward steps. It costs
             no product, but keeps two states a step, and works after any solver. On a linear cell,
-            `u` is then never worse than `v`, and exact once the steps more than span the space.
-            This is not the paper's method.
+            `u` is then exact once the steps more than span the space, and never worse than its
+            first guess. That is `v`, except with OPA, a preconditioner or `minimize`. This is not
+            the paper's method.
 
     Examples:
         >>> import deq, torch

@@ -163,9 +163,8 @@ class ForwardSolve(NamedTuple):
             return None
         if missed is not None and len(missed) != evaluator.layout.batch:  # They are now one row.
             missed = missed.any(dim=0, keepdim=True)
-        # Activation checkpointing repeats a solve in the backward pass.
-        learns = module.training and (evaluator.compiled or not in_backward_pass())
-        found = Preconditioning(module, evaluator.layout, missed, learns)
+        is_repeated = not evaluator.compiled and in_backward_pass()  # by activation checkpointing
+        found = Preconditioning(module, evaluator.layout, missed, is_repeated)
         evaluator.preconditioner = found.apply, found.apply_transposed
         return found
 

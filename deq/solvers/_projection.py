@@ -57,7 +57,7 @@ class ProjectedEstimate:
             after, slot = step(solver, problem, before), self._falls.used
             s, y = after.point.z - before.point.z, before.point.r - after.point.r
             self._falls.put(slot, y)
-            self._targets.put(slot, s if self._has_guess else s - y)
+            self._targets.put(slot, s if self._has_guess else s.sub_(y))
             return after
 
         return recorded

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 
+from deq._compat import copy_all
 from deq._core.checks import check_int, check_number
 from deq._core.problem import Problem
 from deq._core.products import solve_unchecked
@@ -61,6 +62,8 @@ class ChannelPreconditioner(nn.Module):
             check_int("channels", count, 1)
             self.register_buffer(f"moments{index}", torch.zeros(count, 2 * count))
             self.register_buffer(f"inverse{index}", torch.eye(count))
+            # For a solve that activation checkpointing repeats, after the update.
+            self.register_buffer(f"previous{index}", torch.eye(count), persistent=False)
 
     def extra_repr(self) -> str:
         return f"channels={self.channels}, axis={self.axis}"
@@ -71,17 +74,23 @@ class Preconditioning:
 
     Args:
         without: The rows for which `M` is the identity.
-        learns: Whether to gather statistics, for `update`.
+        is_repeated: Whether the module has already learned from this very solve.
     """
 
     def __init__(
-        self, module: ChannelPreconditioner, layout: Layout, without: Tensor | None, learns: bool
+        self,
+        module: ChannelPreconditioner,
+        layout: Layout,
+        without: Tensor | None,
+        is_repeated: bool,
     ) -> None:
-        self._module, self._without, self._learns = module, without, learns
+        self._module, self._without = module, without
+        self._learns = module.training and not is_repeated
         self._layout, self._axis, self._steps = layout.for_directions(), module.axis, 0
         _check_fit(module, layout)
         # Copies, since the backward pass needs them as they were before the update.
-        self._inverses = [each.to(layout.dtype, copy=True) for each in self._buffers("inverse")]
+        inverses = self._buffers("previous" if module.training and is_repeated else "inverse")
+        self._inverses = [each.to(layout.dtype, copy=True) for each in inverses]
         self._moments: list[Any] = [None] * len(self._inverses)
 
     def _buffers(self, name: str) -> list[Tensor]:
@@ -132,6 +141,7 @@ class Preconditioning:
         joined = torch.cat([each.to(dtype).flatten() for each in found]).nan_to_num(0, 0, 0)
         if torch.distributed.is_available() and torch.distributed.is_initialized():
             torch.distributed.all_reduce(joined)
+        copy_all(self._buffers("previous"), self._buffers("inverse"))
         parts = joined.split([each.numel() for each in running])
         for old, new, inverse in zip(running, parts, self._buffers("inverse")):
             moments = (

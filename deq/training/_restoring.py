@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 import random
+from collections import Counter, OrderedDict, defaultdict, deque
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
+from typing import Any
 
 import numpy as np
 import torch
@@ -12,6 +14,10 @@ from torch import nn
 
 from deq._compat import copy_all
 from deq.training._batches import is_writable
+
+_INHERITED = frozenset(vars(nn.Module()))
+_LARGEST_STATE = 2**22
+"""A larger tensor in an attribute is taken for constant data, and not copied."""
 
 
 @contextmanager
@@ -40,12 +46,42 @@ def restored(module: nn.Module, on_gpu: bool) -> Iterator[None]:
 
 @contextmanager
 def attributes_restored(module: nn.Module) -> Iterator[None]:
-    """Afterwards, put back whatever was assigned in the module, such as a state that it carries."""
-    tables = [(vars(each), dict(vars(each))) for each in module.modules()]
-    try:
+    """Afterwards, put back what the modules keep in attributes, such as a state that they carry."""
+    with ExitStack() as undo:
+        for each in module.modules():
+            _restore_later(undo, vars(each))
+            for name in vars(each).keys() - _INHERITED:
+                _restore_later(undo, vars(each)[name])
         yield
-    finally:
-        for table, before in tables:
-            for name in table.keys() - before.keys():
-                del table[name]
-            table.update(before)
+
+
+def _restore_later(undo: ExitStack, value: Any) -> None:
+    """For the kinds of value that a forward pass may change in place."""
+    if type(value) in (dict, OrderedDict, defaultdict, Counter, set, list, deque):
+        undo.callback(_refill, value, value.copy())
+    elif isinstance(value, torch.Generator):
+        undo.callback(value.set_state, value.get_state())
+    elif isinstance(value, np.random.Generator):
+        undo.callback(setattr, value.bit_generator, "state", value.bit_generator.state)
+    elif isinstance(value, np.random.RandomState):
+        undo.callback(value.set_state, value.get_state())
+    elif isinstance(value, random.Random):
+        undo.callback(value.setstate, value.getstate())
+    elif _may_be_state(value):
+        undo.callback(value.data.copy_, value.detach().clone())
+
+
+def _may_be_state(value: Any) -> bool:
+    is_plain = type(value) is torch.Tensor and not value.is_inference()
+    return is_plain and is_writable(value) and value.numel() <= _LARGEST_STATE
+
+
+def _refill(container: Any, contents: Any) -> None:
+    if isinstance(container, dict):  # It may be a module's own, which must never be empty.
+        for key in container.keys() - contents.keys():
+            del container[key]
+        for key, item in contents.items():
+            container[key] = item
+    else:
+        container.clear()
+        (container.update if isinstance(container, set) else container.extend)(contents)

@@ -73,7 +73,7 @@ def test_a_bad_estimate_fails_no_sample_that_would_have_converged(solver, bad):
         buffer.copy_(bad * torch.eye(*buffer.shape))
     assert_close(layer.solve(x, strict=True).value, iterated(cell, 0 * x, x), atol=1e-4, rtol=0)
     layer.train()(x)
-    assert all(buffer.isfinite().all() for buffer in layer.buffers())
+    assert all(value.isfinite().all() for value in layer.state_dict().values())
 
 
 def test_a_sample_is_solved_as_it_would_be_alone_though_another_misses_the_tolerance():
@@ -94,6 +94,18 @@ def test_it_learns_in_training_mode_only_and_once_under_checkpointing():
     checkpoint(lambda x: twin(x).square(), x, use_reentrant=False).sum().backward()
     assert_close(twin.state_dict(), layer.state_dict(), rtol=0, atol=0)
     assert not torch.equal(layer.preconditioner.inverse0, before["preconditioner.inverse0"])
+
+
+@pytest.mark.parametrize("reentrant", [False, True])
+def test_checkpointing_repeats_the_same_solve(reentrant):
+    layer, x = (
+        taught(Contraction(), deq.Broyden(max_steps=2, tol=0), deq.SHINE()).train(),
+        inputs(8),
+    )
+    twin = copy.deepcopy(layer)
+    layer(x).square().sum().backward()
+    checkpoint(lambda x: twin(x).square(), x, use_reentrant=reentrant).sum().backward()
+    assert_close(twin.cell.weight.grad, layer.cell.weight.grad)
 
 
 def test_the_backward_pass_has_the_estimate_of_its_own_solve():
@@ -142,7 +154,9 @@ def test_padding_teaches_nothing():
     assert_close(long.preconditioner.state_dict(), short.preconditioner.state_dict())
 
 
-def test_unrolling_and_transforms_go_without_it():
+def test_halting_unrolling_and_transforms_go_without_it():
+    halted = taught(Contraction(), deq.Picard(), halt=lambda z, step: step == 3)
+    assert not halted.preconditioner.moments0.any()
     layer, x = taught(Contraction(), deq.Picard(max_steps=3, tol=0)), inputs(4)
     assert_close(torch.vmap(layer)(x[None])[0], without(layer)(x))
     layer.backward = deq.Unrolled()

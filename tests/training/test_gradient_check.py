@@ -2,8 +2,10 @@
 
 import copy
 import dataclasses
+import random
 import warnings
 
+import numpy as np
 import pytest
 import pytorch_lightning as pl
 import torch
@@ -99,11 +101,16 @@ class Restless(Net):
         )
         self.inject = nn.Sequential(self.inject, nn.BatchNorm1d(6), nn.Dropout(0.3))
         nn.utils.parametrizations.spectral_norm(self.layer.cell.linear)
-        self.layer.jitter, self.calls = 2, 0
+        self.layer.jitter, self.calls, self.clock, self.seen = 2, 0, torch.zeros(()), []
+        self.noise, self.counts = torch.Generator().manual_seed(0), {"calls": 0}
+        self.numpy, self.python = np.random.default_rng(0), random.Random(0)
 
     def forward(self, x):
         self.calls += 1
-        return super().forward(x.mul_(2)) / self.calls
+        self.counts["calls"] += 1
+        self.seen.append(self.numpy.random() + self.python.random())
+        x = x.mul_(2) + torch.randn(4, generator=self.noise) + self.clock.add_(0.1) + sum(self.seen)
+        return super().forward(x / self.counts["calls"]) / self.calls
 
 
 @both
@@ -184,7 +191,8 @@ def test_the_command_checks_an_approximate_gradient_after_the_warm_up(
 ):
     monkeypatch.setattr("deq.training.run_module.USUAL_INTERVAL", 4)
     model = "--model.class_path=tests.training.own.Net --backward=SHINE --deq.warmup_steps=2"
-    run = "--data.root=images --data.image_size=2 --data.batch_size=8 --trainer.max_epochs=2 --run.name=a"
+    run = "--data.root=images --data.image_size=2 --data.batch_size=8 --run.name=a"
+    run += " --trainer.max_epochs=2"
     command(
         *model.split(),
         *run.split(),

@@ -43,7 +43,7 @@ class SolveReplay(ExitStack):
 
     def forward(self) -> Pass:
         """The gradient is by the layers' parameters, or if they have none, by their inputs."""
-        outputs, seeds, inputs = [], [], []
+        outputs, seeds, inputs = list[Tensor](), list[Tensor](), list[Tensor]()
         for layer, request, gradients in self._solves:
             parts = tensors(solve_as(layer, request).value) if gradients else []
             outputs += [parts[index] for index in gradients]
