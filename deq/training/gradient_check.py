@@ -29,7 +29,7 @@ from deq.training._restoring import attributes_restored, restored
 
 COSINE = "gradient_cosine"
 USUAL_INTERVAL = 250
-"""The command's steps between checks. A check takes about as long as one to three steps."""
+"""The command's steps between checks. A check takes about as long as a step."""
 
 # A residual of 1% hardly moves a cosine. The basis just fills its buffer, which grows by doubling.
 _EXACT = Implicit(GMRES(max_steps=60, memory=23, tol=1e-2), max_order=1)
