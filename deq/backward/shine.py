@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import torch
 from torch import Tensor
@@ -45,7 +45,7 @@ class SHINE(Backward):
     fallback: float | None = None
     refine: int | Solver = 0
     recompute: bool = False
-    project: bool = False
+    project: bool = field(default=False, kw_only=True)  # A subclass's fields keep their places.
 
     def __post_init__(self) -> None:
         super().__post_init__()

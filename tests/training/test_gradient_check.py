@@ -137,6 +137,14 @@ def test_a_fallback_that_always_fires_is_told_once_even_without_checks(by, fallb
     assert ["nearly every sample" in each for each in said] == [True] * warnings
 
 
+@pytest.mark.parametrize("warmup_steps", [0, 1])
+def test_the_monitor_checks_a_deqmodule_too_after_its_warm_up(warmup_steps):
+    module = DEQModule(Net(inputs=4, backward=deq.JacobianFree()), warmup_steps=warmup_steps)
+    run = trainer(max_steps=1, callbacks=[SolveMonitor(check_gradient_every=1)])
+    run.fit(module, loader((torch.randn(4, 4), torch.zeros(4).long())))
+    assert (KEY in run.callback_metrics) == (not warmup_steps)
+
+
 def test_short_training_is_compared_with_the_fixed_point():
     model = Net(inputs=4, backward=deq.Phantom(1, 1.0))
     short, long = (fit(copy.deepcopy(model), "module", 1, train_steps=k)[0] for k in (1, 20))

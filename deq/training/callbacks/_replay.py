@@ -29,6 +29,8 @@ class SolveReplay(ExitStack):
 
     def _keep(self, layer: DEQ, request: Request) -> Solution:
         solution, gradients = solve(request), dict[int, Tensor]()
+        if layer.unrolled_steps is not None:  # The warm-up seeks no fixed point.
+            return solution
         for index, part in enumerate(tensors(solution.value)):
             if part.requires_grad:
                 part.register_hook(partial(gradients.__setitem__, index))

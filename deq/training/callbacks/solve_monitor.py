@@ -7,6 +7,7 @@ from typing import Any
 import pytorch_lightning as pl
 import torch
 
+from deq.models.layers import find_layers
 from deq.training.callbacks._replay import SolveReplay
 from deq.training.gradient_check import COSINE, GradientWatch
 from deq.training.meters import AverageMeters
@@ -35,6 +36,9 @@ class SolveMonitor(pl.Callback):
         self._recorder: SolveRecorder | None = None
         self._means: dict[int, AverageMeters] = {}
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update({"_watch": GradientWatch()} | state)  # Older pickles lack it.
+
     def _start(self, trainer: pl.Trainer, pl_module: Any, *_: Any, **__: Any) -> None:
         if not type(pl_module).__module__.startswith("deq."):
             # DEQModule logs these figures itself.
@@ -44,9 +48,8 @@ class SolveMonitor(pl.Callback):
 
     def on_train_batch_start(self, trainer: pl.Trainer, pl_module: Any, *_: Any, **__: Any) -> None:
         self._start(trainer, pl_module)
-        if self._recorder is not None and self._watch.is_due(trainer.global_step):
-            solving = [layer for layer in self._recorder.names if layer.unrolled_steps is None]
-            self._replay = SolveReplay(solving)
+        if self._watch.is_due(trainer.global_step):
+            self._replay = SolveReplay(list(find_layers(pl_module).values()))
 
     def on_after_backward(self, trainer: pl.Trainer, pl_module: Any) -> None:
         if (replay := self._replay) is None or not replay.has_gradients:
