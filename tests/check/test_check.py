@@ -1,5 +1,6 @@
 """`deq-train check`: it passes on a sound machine, and each of its checks can fail."""
 
+import gc
 import json
 import signal
 import sys
@@ -210,6 +211,7 @@ def test_the_batch_that_is_found_fits_and_the_next_does_not(check, train, simula
     words = (*GPU, "--trainer.precision=32-true", "--data.image_size=32", "--data.batch_size=16")
 
     def peak(size):
+        gc.collect()  # What earlier runs have left on the device would count too.
         torch.cuda.reset_peak_memory_stats()
         train(*words, f"--data.device_batch_size={size}", name=size)
         return torch.cuda.max_memory_allocated()
