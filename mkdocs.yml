@@ -28,6 +28,7 @@ nav:
       - gpus.md
       - cuda-graphs.md
       - clusters.md
+      - comparing.md
       - trained-models.md
   - Help:
       - troubleshooting.md

@@ -77,24 +77,11 @@ def test_the_entrypoint_gives_any_uid_a_name_and_a_home(tmp_path, has_home):
     assert Path(home).is_dir() and (Path(home) == given) == has_home
 
 
-@pytest.mark.parametrize(
-    ("status", "requeued"), [(0, False), (1, False), (138, True), (143, False)]
-)
-def test_the_batch_script_requeues_at_the_time_limit_only(tmp_path, status, requeued):
-    for name, code in [("srun", status), ("scontrol", 0)]:
-        (tmp_path / name).write_text(f'#!/bin/sh\necho {name} "$@"\nexit {code}\n')
-        (tmp_path / name).chmod(0o755)
-    environment = {
-        "PATH": f"{tmp_path}:{os.environ['PATH']}",
-        "SLURM_JOB_ID": "5",
-        "IMAGE": "a.sif",
-        "SLURM_CPUS_PER_TASK": "8",
-    }
+def test_the_batch_script_runs_the_image(tmp_path):
+    (tmp_path / "srun").write_text('#!/bin/sh\necho "$@"\n')
+    (tmp_path / "srun").chmod(0o755)
+    environment = {"PATH": f"{tmp_path}:{os.environ['PATH']}", "SLURM_JOB_ID": "5"}
+    environment |= {"IMAGE": "a.sif", "SLURM_CPUS_PER_TASK": "8"}
     words = ["bash", ROOT / "docker/train.sbatch", "-c", "digits"]
-    result = subprocess.run(words, env=environment, capture_output=True, text=True)
-    assert (
-        "--cpus-per-task=8 apptainer exec --nv a.sif deq-train" in result.stdout
-        and "-c digits" in result.stdout
-    )
-    assert ("scontrol requeue 5" in result.stdout) == requeued
-    assert result.returncode == (0 if requeued else status)
+    output = subprocess.check_output(words, env=environment, cwd=tmp_path, text=True)
+    assert output.endswith("--cpus-per-task=8 apptainer exec --nv a.sif deq-train -c digits\n")

@@ -15,7 +15,7 @@ import deq
 import deq.models
 import deq.training
 from deq.cli.arguments import parse_arguments
-from deq.cli.main import parser_for
+from deq.cli.main import main, parser_for
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
@@ -64,15 +64,12 @@ def test_commands_parse(page):
     assert [script for script in scripts if not (ROOT / script).exists()] == []
 
 
-def test_configs_and_the_papers_rows_parse():
-    page = ROOT / "docs/training.md"
-    for name in ("configs", "own-models"):
+def test_configs_and_sweeps_parse():
+    for name in ("configs", "own-models", "comparing"):
         Path(f"{name}.yaml").write_text(blocks(ROOT / f"docs/{name}.md", "yaml")[0])
     assert parse_arguments(["-c", "configs.yaml"])[0].model.downsamples == 1
     assert parse_arguments(["-c", "own-models.yaml"])[0].model.init_args == {"width": 64}
-    rows = re.findall(r"\| `(-[sb] .*?)` \|", page.read_text())
-    configs = [parse_arguments(["-c", "imagenet_small", *shlex.split(row)])[0] for row in rows]
-    assert len({(config.solver, config.backward) for config in configs}) == 8
+    assert main(["sweep", "comparing.yaml", "--list"]) == 0
 
 
 def test_the_reference_lists_every_public_name():

@@ -60,6 +60,7 @@ def with_made_up_data(config: Config, folder: Path, images: int) -> Config:
     data.train_split = data.val_split = None
     config.trainer.logger = config.trainer.callbacks = ()
     config.run.wandb = config.run.mlflow = config.run.finetune = config.run.max_minutes = None
+    config.run.branch, config.run.warmup_only, config.trainer.profiler = None, False, None
 
     random = np.random.default_rng(0)
     shape = [round(side / data.crop_ratio) for side in crop_size(data.image_size)]

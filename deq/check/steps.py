@@ -41,8 +41,8 @@ class Speed:
         return warm_up_share * self.warm_up + (1 - warm_up_share) * self.equilibrium
 
 
-class _Enough(Exception):
-    pass
+class _Enough(BaseException):
+    """It is no error, after which the run would be saved."""
 
 
 class _Stopwatch(pl.Callback):

@@ -19,12 +19,13 @@ import pytorch_lightning as pl
 from deq.check import gradients, machine, steps
 from deq.check.made_up import training_images, with_made_up_data
 from deq.check.report import CheckFailed, Interrupted, Report, describe
-from deq.check.tuning import Choice, Trial, Tuner, lacks_memory, precisions
+from deq.check.tuning import Choice, Trial, Tuner, precisions
 from deq.config.schema import Config
 from deq.options import parse
 from deq.training import hardware
 from deq.training.collectives import gather_objects
 from deq.training.distributed import close_gloo
+from deq.training.errors import lacks_memory
 from deq.training.loggers import require_clients
 from deq.training.plan import Plan
 

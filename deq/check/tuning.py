@@ -18,6 +18,7 @@ from deq.check.report import describe
 from deq.check.steps import Speed, time_steps
 from deq.config.schema import Config
 from deq.models.config import MDEQConfig
+from deq.training.errors import lacks_memory
 from deq.training.hardware import has_bf16, resolve_precision
 from deq.training.plan import Plan
 
@@ -25,7 +26,6 @@ _MEMORY_SHARE = 0.9
 """The rest is left for NCCL's buffers, and for the fragments that a long run leaves."""
 _WORTHWHILE = 1.05
 """A few steps can't show a smaller gain than this."""
-_NO_MEMORY = ("out of memory", "ALLOC_FAILED", "unable to find an engine")
 
 
 @dataclass(frozen=True)
@@ -75,10 +75,6 @@ def precisions(config: Config, cuda: bool) -> list[str]:
     """The run's own precision, and then the others that the hardware has."""
     others = ["32-true", *["16-mixed"] * cuda, *["bf16-mixed"] * has_bf16(cuda)]
     return list(dict.fromkeys([resolve_precision(config.trainer.precision, cuda), *others]))
-
-
-def lacks_memory(error: Exception) -> bool:
-    return any(sign in str(error) for sign in _NO_MEMORY)
 
 
 class Tuner:

@@ -13,12 +13,15 @@ import torch
 
 from deq.checkpoint.files import write_atomically
 from deq.cli import common
+from deq.cli._rows import Row, collect
 from deq.cli._tables import short, to_csv, to_json
 from deq.data.dataset import ImageDataset
 from deq.data.readers.base import IGNORE_INDEX, FileReader
 from deq.training.solves import SolveRecorder
 
 log = logging.getLogger(__name__)
+
+_BLANK: Row = {"classes": [], "probabilities": [], "residual": None}
 
 
 def predict_classes(
@@ -28,16 +31,18 @@ def predict_classes(
     if args.output:
         common.check_output(args.output, args.force)
     top = min(args.top, len(loaded.class_names))
-    rows = [{"file": path, **row} for path, row in zip(paths, _classify(loaded, paths, top))]
     as_json = args.format == "json" or (
         not args.format and args.output and args.output.suffix.lower() == ".json"
     )
-    data = to_json(rows) if as_json else _csv(rows, top)
-    if args.output:
-        write_atomically(args.output, data)
-    else:
-        sys.stdout.write(data.decode())
-    return rows
+
+    def write(rows: list[Row]) -> None:
+        data = to_json(rows) if as_json else _csv(rows, top)
+        if args.output:
+            write_atomically(args.output, data)
+        else:
+            sys.stdout.write(data.decode())
+
+    return collect(paths, _classify(loaded, paths, top), _BLANK, write)
 
 
 @torch.no_grad()
@@ -54,7 +59,7 @@ def _classify(loaded: common.LoadedModel, paths: list[str], top: int) -> Iterato
             if marker == IGNORE_INDEX or math.isnan(probabilities[index][0]):
                 error = f"unreadable: {next(failures)}" if marker else "the output is not finite"
                 log.error("%s", error)
-                yield {"classes": [], "probabilities": [], "residual": None, "error": error}
+                yield _BLANK | {"error": error}
                 continue
             yield {
                 "classes": [loaded.class_names[label] for label in labels[index]],

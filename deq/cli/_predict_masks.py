@@ -7,7 +7,6 @@ import logging
 import sys
 from collections import Counter
 from collections.abc import Iterator
-from itertools import product
 from pathlib import Path
 from typing import Any
 
@@ -18,10 +17,12 @@ from tqdm import tqdm
 
 from deq.checkpoint.files import write_atomically
 from deq.cli import common
+from deq.cli._rows import Row, collect
 from deq.cli._tables import short, to_csv, to_json
 from deq.data.images import UnreadableImage, open_image, pixels
 from deq.data.masks import class_colours, encode_mask, encode_png
 from deq.training.solves import SolveRecorder
+from deq.training.tiles import tiles
 
 log = logging.getLogger(__name__)
 
@@ -56,20 +57,25 @@ def predict_masks(
         )
     folder.mkdir(parents=True, exist_ok=True)
     write_atomically(legend, table)
-    rows = []
-    for (file, _), output in zip(tqdm(files, leave=False, delay=1, disable=None), outputs):
-        row: dict[str, Any] = {"file": file} | dict.fromkeys([*_KINDS, "residual", "error"])
-        try:
-            row["residual"] = short(_write(loaded, file, output, colours, args.tile))
-            row |= {kind: str(path) for kind, path in output.items()}
-        except (UnreadableImage, FloatingPointError) as error:
-            row["error"] = f"unreadable: {error}" if isinstance(error, OSError) else str(error)
-            log.error("%s", row["error"])
-        rows.append(row)
-    cells = (row.values() for row in rows)
-    data = to_json(rows) if args.format == "json" else to_csv(list(rows[0]), cells)
-    sys.stdout.write(data.decode())
-    return rows
+    paths, blank = [file for file, _ in files], dict.fromkeys([*_KINDS, "residual", "error"])
+
+    def segment() -> Iterator[Row]:
+        for file, output in zip(tqdm(paths, leave=False, delay=1, disable=None), outputs):
+            row = dict(blank)
+            try:
+                row["residual"] = short(_write(loaded, file, output, colours, args.tile))
+                row |= {kind: str(path) for kind, path in output.items()}
+            except (UnreadableImage, FloatingPointError) as error:
+                row["error"] = f"unreadable: {error}" if isinstance(error, OSError) else str(error)
+                log.error("%s", row["error"])
+            yield row
+
+    def write(rows: list[Row]) -> None:
+        cells = (row.values() for row in rows)
+        data = to_json(rows) if args.format == "json" else to_csv(list(rows[0]), cells)
+        sys.stdout.write(data.decode())
+
+    return collect(paths, segment(), blank, write)
 
 
 def _without_earlier_outputs(files: list[tuple[str, Path]], folder: Path) -> list[tuple[str, Path]]:
@@ -103,8 +109,7 @@ def _write(
     image = loaded.transform.convert(open_image(file))
     whole, residuals = torch.from_numpy(pixels(image)), []
     labels = np.empty(whole.shape[:2], dtype=np.uint16)
-    for rows, columns in product(*(_tiles(side, tile) for side in labels.shape)):
-        seen, kept, inner = zip(rows, columns)
+    for seen, kept, inner in tiles(image.height, image.width, tile):
         with SolveRecorder(loaded.model) as recorder:
             logits = loaded.logits(loaded.transform.normalize(whole[seen][None].to(loaded.device)))
         if not logits.isfinite().all():
@@ -117,12 +122,3 @@ def _write(
         output[kind].parent.mkdir(parents=True, exist_ok=True)
         write_atomically(output[kind], data)
     return max(residuals, default=None)
-
-
-def _tiles(side: int, tile: int) -> Iterator[tuple[slice, slice, slice]]:
-    """Along one axis: what the model sees, and the part that is kept, in the image and in the tile.
-    The margins between tiles give the kept pixels their surroundings."""
-    step = side if side <= tile else tile * 3 // 4
-    for start in range(0, side, step):
-        stop, first = min(start + step, side), max(min(start - tile // 8, side - tile), 0)
-        yield slice(first, first + tile), slice(start, stop), slice(start - first, stop - first)

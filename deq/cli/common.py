@@ -23,7 +23,7 @@ from deq.config.components import Component
 from deq.config.schema import Config
 from deq.data.dataset import Batch, BatchDataset, evaluation_batch
 from deq.data.files import require_folder
-from deq.data.loader import create_loader
+from deq.data.loader import load_batches
 from deq.data.sampler import evaluation_sampler
 from deq.data.splits import open_evaluation
 from deq.models.segmenter import resize
@@ -148,4 +148,5 @@ class LoadedModel:
         """Every image once, in order, with a progress bar."""
         sampler = evaluation_sampler(len(data.reader), evaluation_batch(data, self.batch_size))
         workers = self.config.data.workers if len(sampler) > 8 else 0
-        yield from tqdm(create_loader(data, sampler, workers), leave=False, delay=1, disable=None)
+        batches = load_batches(data, sampler, workers)
+        yield from tqdm(batches, total=len(sampler), leave=False, delay=1, disable=None)

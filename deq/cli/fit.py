@@ -4,9 +4,10 @@ from __future__ import annotations
 
 import logging
 
+from deq.cli import slurm
 from deq.cli.arguments import parse_arguments
 from deq.training.errors import user_errors
-from deq.training.signals import ignore_signals, restoring_handlers
+from deq.training.signals import ignore_signals
 
 
 def run(words: list[str]) -> int:
@@ -22,11 +23,13 @@ def run(words: list[str]) -> int:
         for name in ("pytorch_lightning", "lightning_fabric"):
             logging.getLogger(name).setLevel(logging.WARNING)
         job = prepare(config, recipe)
-    with restoring_handlers():
-        summary, code = job.run()
-        if job.trainer.is_global_zero:
-            print(summary, flush=True)
-            return code
+    slurm.report_array_task(config.seed)
+    summary, code = job.run()
+    if job.trainer.is_global_zero:
+        if job.saved_steps is not None:
+            slurm.report_progress(job.saved_steps)
+        print(summary, flush=True)
+        return code
     if code:
         # srun answers rank 0's exit code with SIGTERM to the ranks that are still shutting down.
         # If one died of it, srun would report that signal instead of the code.

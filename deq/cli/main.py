@@ -13,14 +13,28 @@ from typing import Any, NoReturn
 from deq._core.checks import nearest
 from deq.cli.streams import forgiving_streams
 from deq.training.errors import RunError, user_errors
+from deq.training.signals import ignore_signals, restoring_handlers
 
 # The commands besides training. Each is a module here, with `add_arguments` and `run`.
-COMMANDS = ("check", "validate", "predict", "diagnose", "convert", "export")
+COMMANDS = ("check", "validate", "predict", "diagnose", "convert", "export", "compare", "sweep")
 
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run the command, and return its exit code."""
-    words = list(sys.argv[1:] if argv is None else argv)
+    with restoring_handlers():
+        return _main(list(sys.argv[1:] if argv is None else argv))
+
+
+def program() -> NoReturn:
+    """Run the command as the whole process. Python takes seconds to shut down, and a signal in that
+    time would make a finished run look like a stopped one."""
+    try:
+        sys.exit(_main(sys.argv[1:]))
+    finally:
+        ignore_signals()
+
+
+def _main(words: list[str]) -> int:
     _set_up_logging()
     if words and not words[0].startswith("-") and words[0] != "fit":
         return _reporting_errors(user_errors()(_run_command), words[0], words[1:])
@@ -39,8 +53,8 @@ def _reporting_errors(command: Callable[..., int], *args: Any) -> int:
             message = f"{message[:1000]} ... {message[-400:]}"
         print(f"error: {message}", file=sys.stderr)
         return 1
-    except KeyboardInterrupt:
-        return 130
+    except KeyboardInterrupt as stop:  # One that stands for another signal has its exit code.
+        return next((code for code in stop.args if isinstance(code, int)), 130)
 
 
 def parser_for(name: str) -> argparse.ArgumentParser:

@@ -10,6 +10,7 @@ from deq.cli import common
 from deq.cli._predict_classes import predict_classes
 from deq.cli._predict_masks import predict_masks
 from deq.data.files import image_files
+from deq.training.tiles import LARGEST_TILE
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -20,7 +21,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--format", choices=["csv", "json"], help="default: by the output's ending, or csv")
     where = "a classifier's table (default: print), or a segmenter's folder (default: predictions)"
     add("-o", "--output", type=Path, help=where)
-    add("--tile", type=int, default=2048, help="segment images with a longer side in tiles")
+    add("--tile", type=int, default=LARGEST_TILE, help="segment images with a longer side in tiles")
     common.add_force_argument(parser)
 
 

@@ -13,9 +13,7 @@ from deq.models.config import MDEQConfig
 from deq.training import folder
 
 
-def as_it_was_meant(
-    configs: Sequence[str], recipe: str, resolve: Callable[[bool], Config]
-) -> Config:
+def as_it_was_meant(configs: Sequence[str], resolve: Callable[[bool], Config]) -> Config:
     """`resolve(False)`, or with the earlier recipes `resolve(True)`. Those are meant if a run that
     began with them is to resume, or if the user's settings suit only them."""
     if _files(configs, earlier=True) == _files(configs, earlier=False):
@@ -26,12 +24,12 @@ def as_it_was_meant(
         with suppress(ValueError):
             return _announced(resolve(True))
         raise error
-    is_saved = any(folder.saved_configs(now.run.root, now.run.name, recipe))
-    if (is_saved and folder.would_resume(now, recipe)) or not (is_saved or _has_scales(now)):
+    is_saved = any(folder.saved_configs(now.run.root, now.run.name))
+    if (is_saved and folder.would_resume(now)) or not (is_saved or _has_scales(now)):
         return now
     with suppress(ValueError):
         before = resolve(True)
-        if folder.would_resume(before, recipe):
+        if folder.would_resume(before):
             return before
         if _has_scales(now) and not getattr(before.model, "head_width", None):
             return _announced(before)

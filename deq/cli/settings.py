@@ -11,7 +11,6 @@ from deq._core.advice import log_warning
 from deq._request import check_pairing
 from deq.backward.base import Backward
 from deq.backward.phantom import Phantom
-from deq.checkpoint.format import read_checkpoint
 from deq.cli.revised import as_it_was_meant
 from deq.config.build import backward_of, budget_schedule
 from deq.config.keys import check_keys, dotted
@@ -79,16 +78,19 @@ class Settings:
 
 def resolve(configs: Sequence[str], flags: dict[str, Any]) -> tuple[Config, str]:
     """The config, and the name of its first file."""
-    recipe = Path(configs[0]).stem if configs else DEFAULT_RECIPE
-    return as_it_was_meant(configs, recipe, partial(_resolve, configs, flags, recipe)), recipe
+    unnamed = "branch" if flags.get("run.branch") else DEFAULT_RECIPE
+    recipe = Path(configs[0]).stem if configs else unnamed
+    return as_it_was_meant(configs, partial(_resolve, configs, flags)), recipe
 
 
-def _resolve(configs: Sequence[str], flags: dict[str, Any], recipe: str, earlier: bool) -> Config:
-    settings = Settings(configs or [DEFAULT_RECIPE], earlier)
+def _resolve(configs: Sequence[str], flags: dict[str, Any], earlier: bool) -> Config:
+    settings = Settings(configs or ([] if flags.get("run.branch") else [DEFAULT_RECIPE]), earlier)
     if (settings.values | flags).get("model.class_path"):
         _leave_the_model_alone(settings, flags, bool(configs))
     if (settings.values | flags).get("run.finetune") is not None:
-        _take_from_checkpoint(settings, flags, recipe)
+        _take_from_checkpoint(settings, flags)
+    if (settings.values | flags).get("run.branch") is not None:
+        _take_from_trunk(settings, flags)
     solver = settings.values.get("solver", Config.solver)
     settings.update(flags)
     config = to_config(settings.values)
@@ -116,20 +118,34 @@ def _leave_the_model_alone(settings: Settings, flags: dict[str, Any], has_config
     settings.values = {"solver": None, "backward": None} | kept
 
 
-def _take_from_checkpoint(settings: Settings, flags: dict[str, Any], recipe: str) -> None:
+def _take_from_trunk(settings: Settings, flags: dict[str, Any]) -> None:
+    """A branch has the settings of the run that it goes on from, wherever it states none."""
+    given = settings.values | flags
+    path = folder.branch_point(str(given["run.branch"]))
+    saved, _ = folder.source_config(given, "branch", path)
+    source = dotted(Config.from_dict(saved).to_dict(), str(path))
+    for key in (key for key in source if key.endswith(".class_path")):
+        if source[key] and not given.get(key):
+            raise ValueError(
+                f"the run of {path} had the class {source[key]}, which a checkpoint cannot make us "
+                "import; pass that run's config.yaml as --config"
+            )
+    own = ("run.", "trainer.logger", "trainer.callbacks", "trainer.profiler")
+    taken = {k: v for k, v in source.items() if not k.startswith(own) and ".init_args." not in k}
+    stated = {k: v for k, v in settings.values.items() if v is not None or k in settings.written}
+    settings.values = taken | stated
+    if (
+        place := settings.written.get("run.name")
+    ) and place.parent.resolve() == path.parent.resolve():
+        settings.values["run.name"] = None  # The trunk's config.yaml names the trunk's folder.
+        settings.values["run.warmup_only"] = False
+
+
+def _take_from_checkpoint(settings: Settings, flags: dict[str, Any]) -> None:
     """A checkpoint's model and preprocessing replace a recipe's, but not what the user wrote."""
     given = settings.values | flags
     path, custom = str(given["run.finetune"]), bool(given.get("model.class_path"))
-    root, name = given.get("run.root", "runs"), given.get("run.name")
-    # A run that resumes has its own copy of these settings, so its source may be gone.
-    own_config = partial(folder.saved_finetuning_config, root, name, recipe, path)
-    resumed = None if name is None else own_config()
-    try:
-        saved = resumed or read_checkpoint(path)["config"]
-    except (OSError, ValueError):
-        if (resumed := own_config()) is None:
-            raise
-        saved = resumed
+    saved, resumed = folder.source_config(given, "finetune", path)
     source = flatten(Config.from_dict(saved).to_dict())
     if "model.class_path" in source and not custom:
         raise ValueError(

@@ -107,6 +107,7 @@ class DataConfig:
         ignore_label: In masks, the label of pixels that don't count, or null.
         scale_range: With masks, the least and the most that resized_crop scales an image by.
         color_jitter: Change brightness, contrast and saturation at random, by up to this share.
+        random_erasing: The share of training images in which a rectangle is filled with noise.
     """
 
     name: str = "digits"
@@ -136,6 +137,7 @@ class DataConfig:
     ignore_label: int | None = 255
     scale_range: tuple[float, float] = (0.5, 2.0)
     color_jitter: float = 0.0
+    random_erasing: float = 0.0
 
 
 @dataclass
@@ -148,7 +150,7 @@ class OptimConfig:
         lr: The peak learning rate.
         min_lr: The final learning rate.
         lr_warmup_steps: Steps over which the learning rate first rises to its peak.
-        weight_decay: Weight decay, for all parameters.
+        weight_decay: Weight decay, for all parameters unless optim.filter_bias_and_bn is set.
         momentum: The momentum, for optimisers that have one.
         label_smoothing: Share of each label spread over all classes.
         ema_decay: Keep and evaluate an average of the weights, with this decay.
@@ -157,6 +159,8 @@ class OptimConfig:
         class_weights: With masks, a weight for each class in the loss.
         class_balance: With masks, also weight each class by its share of the pixels to the power
             of minus this. 0.5 helps rare classes, and 1 makes all classes count alike.
+        filter_bias_and_bn: No weight decay on biases, on the weights of norms, and on what the
+            model's no_weight_decay() names, as in timm.
     """
 
     name: str = "adam"
@@ -171,6 +175,7 @@ class OptimConfig:
     schedule: Literal["cosine", "linear"] = "cosine"
     class_weights: tuple[float, ...] | None = None
     class_balance: float = 0.0
+    filter_bias_and_bn: bool = False
 
 
 @dataclass
@@ -196,6 +201,8 @@ class TrainerConfig:
         deterministic: Use only deterministic kernels, for a resume that is exact on GPUs too.
         logger: Further Lightning loggers, each with a class_path and init_args.
         callbacks: Further Lightning callbacks, each with a class_path and init_args.
+        profiler: One of Lightning's: simple, advanced or pytorch. It reports to profile/ in the
+            run's folder.
     """
 
     max_epochs: int = 10
@@ -215,6 +222,7 @@ class TrainerConfig:
     deterministic: bool = False
     logger: tuple[Any, ...] = ()
     callbacks: tuple[Any, ...] = ()
+    profiler: Literal["simple", "advanced", "pytorch"] | None = None
 
     def __post_init__(self) -> None:
         for name in ("logger", "callbacks"):
@@ -237,6 +245,9 @@ class RunConfig:
         max_bad_steps: Stop after this many non-finite steps in a row.
         wandb: Also log to this project on Weights & Biases.
         mlflow: Also log to this experiment of MLflow.
+        branch: Go on from this checkpoint, or from this run's warmup.ckpt, in a new folder. The
+            solver, the backward method and the deq keys may differ from that run's.
+        warmup_only: End once warmup.ckpt is written.
     """
 
     root: str = "runs"
@@ -247,6 +258,8 @@ class RunConfig:
     max_bad_steps: int = 5
     wandb: str | None = None
     mlflow: str | None = None
+    branch: str | None = None
+    warmup_only: bool = False
 
 
 SECTIONS: dict[str, type] = {
@@ -266,10 +279,14 @@ _MAY_BE_ZERO = {
     *("weight_decay", "momentum", "label_smoothing", "checkpoint_minutes", "mean"),
     *("downsamples", "dropout", "train_steps", "residual_weight", "split_seed"),
     *("ignore_label", "color_jitter", "class_weights", "class_balance", "check_gradient_every"),
+    "random_erasing",
 }
 _SHARES = {"warmup_share", "jacobian_frequency", "crop_ratio", "label_smoothing", "ema_decay"}
-_SHARES |= {"mean", "std", "val_share", "color_jitter", "class_balance"}
+_SHARES |= {"mean", "std", "val_share", "color_jitter", "class_balance", "random_erasing"}
 _MOST = {"image_size": 8192, "ignore_label": 65535, "scale_range": 64} | dict.fromkeys(_SHARES, 1)
+# Beyond these a slip of the finger would fill the memory, rather than be refused.
+_MOST |= {"num_classes": 10**7, "padding": 8192, "workers": 1024}
+_LEAST = {"crop_ratio": 0.01}
 
 
 @dataclass
@@ -323,6 +340,8 @@ def _check_range(key: str, value: Any) -> None:
         raise ValueError(f"{key} must be below 2**63, got {value}")
     if name in _MOST and value is not None and value > _MOST[name]:
         raise ValueError(f"{key} must be at most {_MOST[name]}, got {value}")
+    if name in _LEAST and value < _LEAST[name]:
+        raise ValueError(f"{key} must be at least {_LEAST[name]}, got {value}")
 
 
 def flatten(values: dict[str, Any]) -> dict[str, Any]:

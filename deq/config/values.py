@@ -142,7 +142,8 @@ def _wrong_type(key: str, value: Any) -> str:
         return "deq.budget_schedule must be rows of [share of the run, low, high], as [[0.9, 1, 4]]"
     if key == "trainer.devices":
         return f"{key} must be a count or auto, got {shown}; choose GPUs by CUDA_VISIBLE_DEVICES"
-    if choices := [choice for choice in typing.get_args(kind) if isinstance(choice, str)]:
+    options = (each for part in typing.get_args(kind) for each in typing.get_args(part) or [part])
+    if choices := [choice for choice in options if isinstance(choice, str)]:
         return f"{key} cannot be {shown}; did you mean {nearest(shown, choices)}?"
     wanted = kind.__name__ if isinstance(kind, type) else str(kind).replace("typing.", "")
     return f"{key} must be {wanted}, got {shown}"

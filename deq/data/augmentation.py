@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import random
+from collections.abc import Iterator
+from contextlib import contextmanager
 from functools import partial
 from typing import Any
 
@@ -11,6 +13,7 @@ import torch
 from numpy.lib.stride_tricks import sliding_window_view
 from PIL import Image, ImageEnhance
 from timm.data.auto_augment import rand_augment_transform
+from timm.data.random_erasing import RandomErasing
 from timm.data.transforms import RandomResizedCropAndInterpolation
 from torchvision import transforms
 
@@ -58,6 +61,21 @@ def jitter_colours(image: Image.Image, share: float, generator: Any = np.random)
     return image
 
 
+def erase(images: np.ndarray, seeds: np.ndarray, config: DataConfig) -> None:
+    """timm's random erasing, in place in a uint8 batch. So it costs a GPU no kernels."""
+    draw = RandomErasing(1.0, mode="pixel", device="cpu")
+    mean, std = (255 * np.array(values) for values in (config.mean, config.std))
+    with keeping_generators():
+        for image, seed in zip(images, seeds.tolist()):
+            own = np.random.default_rng([seed, 1])  # apart from the draws of the crop
+            if own.random() < config.random_erasing:
+                seed_cpu(int(own.integers(2**62)))
+                blank = torch.full(image.shape, torch.nan)
+                draw(blank.permute(2, 0, 1))
+                noise = (blank.numpy() * std + mean).round().clip(0, 255)
+                image[:] = np.where(np.isnan(noise), image, noise)
+
+
 def _rand_augment(policy: str, transform: Preprocess) -> Any:
     fill = tuple(round(255 * mean) for mean in transform.mean)
     try:
@@ -73,3 +91,15 @@ def seed_cpu(seed: int) -> None:
     random.seed(seed)
     np.random.seed(seed % 2**32)
     torch.default_generator.manual_seed(seed)
+
+
+@contextmanager
+def keeping_generators() -> Iterator[None]:
+    """Put those three generators back afterwards, since they are the user's."""
+    states = random.getstate(), np.random.get_state(), torch.get_rng_state()
+    try:
+        yield
+    finally:
+        random.setstate(states[0])
+        np.random.set_state(states[1])
+        torch.set_rng_state(states[2])

@@ -14,7 +14,13 @@ from torch import Tensor
 from torch.utils.data import Dataset
 
 from deq.config.schema import Config, DataConfig
-from deq.data.augmentation import seed_cpu, shift_and_flip, training_transform
+from deq.data.augmentation import (
+    erase,
+    keeping_generators,
+    seed_cpu,
+    shift_and_flip,
+    training_transform,
+)
 from deq.data.images import Preprocess, UnreadableImage, build_transform, pixels
 from deq.data.mask_augmentation import augment_pair
 from deq.data.readers.base import IGNORE_INDEX, ArrayReader, Reader, decode
@@ -50,6 +56,8 @@ class ArrayDataset(Dataset[Batch]):
         labels = np.where(batch.indices < 0, IGNORE_INDEX, self.reader.labels[batch.indices])
         if batch.seeds is not None and self.config.augment != "none":
             images = shift_and_flip(images, batch.seeds, self.config)
+        if batch.seeds is not None and self.config.random_erasing:
+            erase(images, batch.seeds, self.config)
         return Batch(torch.from_numpy(images), torch.from_numpy(labels))
 
 
@@ -58,8 +66,9 @@ class ImageDataset(Dataset[Batch]):
 
     def __init__(self, reader: Reader, config: DataConfig, transform: Preprocess) -> None:
         self.reader, self.transform, self.limit = reader, transform, config.max_unreadable
-        self.augment = training_transform(config, transform)
+        self.augment, self.config = training_transform(config, transform), config
 
+    @keeping_generators()
     def __getitem__(self, batch: BatchIndices) -> Batch:
         size, channels = self.transform.size, len(self.transform.mean)
         images = np.zeros((len(batch.indices), size, size, channels), dtype=np.uint8)
@@ -79,6 +88,8 @@ class ImageDataset(Dataset[Batch]):
                     image = self.augment(image)
                 images[slot], labels[slot] = pixels(image), self.reader.labels[index]
                 break
+        if batch.seeds is not None and self.config.random_erasing:
+            erase(images, batch.seeds, self.config)
         return Batch(torch.from_numpy(images), torch.from_numpy(labels), tuple(unreadable))
 
 

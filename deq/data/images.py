@@ -130,7 +130,9 @@ class Preprocess:
         side = round(self.size / self.crop_ratio)
         if image.size == (side, side) == (self.size, self.size):
             return image
-        if max(image.size) > 16 * min(image.size):  # Resized whole, a strip would be huge.
+        if (
+            max(image.size) > 16 * min(image.size) or side > 8192
+        ):  # Resized whole, it would be huge.
             x, y, half = image.width / 2, image.height / 2, min(image.size) * self.size / side / 2
             box = (max(x - half, 0), max(y - half, 0), min(x + half, 2 * x), min(y + half, 2 * y))
             return image.resize((self.size, self.size), Image.Resampling.BILINEAR, box)

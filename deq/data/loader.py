@@ -7,14 +7,59 @@ import multiprocessing
 import os
 import signal
 import threading
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import suppress
 from typing import Any
 
 import torch
 from torch.utils.data import DataLoader
 
+from deq._core.advice import log_warning
 from deq.data.dataset import ArrayDataset, Batch, BatchDataset
 from deq.data.sampler import BatchIndices
+
+_MOST_DEATHS = 3
+_SIGNS_OF_DEATH = ("DataLoader worker (pid", "Pin memory thread exited", "shared memory", "/torch_")
+
+
+class WorkersDied(RuntimeError):
+    """The loading processes died several times in one pass."""
+
+
+def load_batches(
+    data: BatchDataset, sampler: Sequence[BatchIndices], workers: int | None, pin: bool = False
+) -> Iterator[Batch]:
+    """The batches that `sampler` lists, in order. A loading process that dies is replaced."""
+    done = deaths = 0
+    while done < len(sampler):
+        try:
+            for batch in _start(create_loader(data, sampler[done:], workers, pin)):
+                done += 1
+                yield batch
+        # The last three come from fetching a batch whose worker has died since it sent it.
+        except (RuntimeError, ConnectionError, EOFError, FileNotFoundError) as error:
+            if isinstance(error, RuntimeError) and not any(
+                s in str(error) for s in _SIGNS_OF_DEATH
+            ):
+                raise
+            if (deaths := deaths + 1) == _MOST_DEATHS:
+                raise WorkersDied(
+                    f"a DataLoader worker died {deaths} times, most likely for lack of memory or "
+                    "shared memory (--ipc host in Docker); give the job more, or lower data.workers"
+                ) from error
+            log_warning("A loading process died, and was replaced", "a-loading-process-died")
+
+
+def _start(loader: DataLoader[Batch]) -> Iterator[Batch]:
+    """torch would report a dead worker from a signal handler, in the middle of a step. Without the
+    handler, it does so when the batch is asked for."""
+    if not hasattr(signal, "SIGCHLD"):
+        return iter(loader)
+    before, batches = signal.getsignal(signal.SIGCHLD), iter(loader)
+    if signal.getsignal(signal.SIGCHLD) is not before:
+        with suppress(TypeError):  # The earlier handler was not Python's.
+            signal.signal(signal.SIGCHLD, before)
+    return batches
 
 
 def create_loader(

@@ -5,6 +5,7 @@ from __future__ import annotations
 import os
 import zlib
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, TypeGuard
@@ -13,6 +14,7 @@ import numpy as np
 
 from deq.config.schema import Config
 from deq.data.dataset import BatchDataset, create_dataset
+from deq.data.images import UnreadableImage
 from deq.data.readers.base import ArrayReader
 from deq.data.readers.factory import find_splits, find_validation
 from deq.data.readers.listing import describe, unnamed_classes
@@ -43,6 +45,14 @@ class Splits:
         train, val = (r.checksums if isinstance(r, MaskReader) else r.labels for r in readers)
         checksum = zlib.crc32(np.concatenate([train, val]).astype("<i8").tobytes())
         return {"training": len(train), "validation": len(val), "labels": checksum}
+
+    def fingerprint(self) -> int:
+        """A checksum of a few training images. It tells apart sets that have the same labels."""
+        reader, checksum = self.train.reader, 0
+        for index in np.linspace(0, len(reader) - 1, 8, dtype=int).tolist():
+            with suppress(UnreadableImage):
+                checksum = zlib.crc32(reader.image(index).tobytes(), checksum)
+        return checksum
 
 
 def open_splits(config: Config) -> Splits:
@@ -105,8 +115,8 @@ def _check_settings(config: Config) -> None:
     """Raise for a setting that would have no effect on this kind of label."""
     data, optim = config.data, config.optim
     if data.labels == "masks":
-        given = {"randaugment": data.randaugment, "mixup": data.mixup, "cutmix": data.cutmix}
-        if wrong := [name for name, value in given.items() if value]:
+        unsuited = ("randaugment", "mixup", "cutmix", "random_erasing")
+        if wrong := [name for name in unsuited if getattr(data, name)]:
             raise ValueError(f"data.{wrong[0]} does not work with masks; unset it")
         if data.scale_range[0] > data.scale_range[1]:
             raise ValueError(

@@ -18,11 +18,11 @@ from deq.config.schema import Config, DataConfig, TrainerConfig
 from deq.config.values import normalize, to_config
 from deq.data.dataset import BatchDataset, MaskDataset, evaluation_batch
 from deq.data.images import Preprocess, build_transform
-from deq.data.loader import create_loader
+from deq.data.loader import load_batches
 from deq.data.sampler import BatchIndices, evaluation_sampler
 from deq.data.splits import Splits, open_evaluation, open_splits
 from deq.training.collectives import gather_objects, world_size
-from deq.training.errors import record_unreadable
+from deq.training.errors import RunError, record_unreadable
 from deq.training.plan import Plan
 
 log = logging.getLogger(__name__)
@@ -179,15 +179,32 @@ class Batches:
         owner, transform = self._owner, self._owner.transform
         device = owner.trainer.strategy.root_device if owner.trainer else torch.device("cpu")
         workers, pin = owner.config.data.workers, device.type == "cuda"
-        limit = owner.config.data.max_unreadable
-        for batch in create_loader(self._data, self._indices(True), workers, pin):
+        indices = self._indices(True)
+        for wanted, batch in zip(indices, load_batches(self._data, indices, workers, pin)):
             images, labels = (part.to(device, non_blocking=pin) for part in batch.labelled())
+            if batch.unreadable:
+                is_short = wanted.seeds is not None and len(images) < len(wanted.indices)
+                _check_still_there(owner.config.data, is_short, batch.unreadable[-1])
             owner._met += batch.unreadable
-            # With more failures than the limit in one batch, there may be nothing to train on.
-            hopeless = not len(images) and len(set(batch.unreadable)) > limit
-            if owner.trainer is None or world_size() == 1 or hopeless:
+            if owner.trainer is None or world_size() == 1:
                 owner._record(owner._met)
             yield transform.normalize(images), labels
+
+
+def _check_still_there(data: DataConfig, is_short: bool, failure: str) -> None:
+    """Tell data that has gone from an image that is damaged. A training batch `is_short` only if
+    no image could be read in place of one that failed."""
+    try:
+        is_there = data.root is None or bool(os.listdir(data.root))
+    except OSError:
+        is_there = False
+    if not is_there:
+        raise RunError(f"the data in {data.root} has gone; mount or restore it")
+    if is_short:
+        raise RunError(
+            f"more than {data.max_unreadable} images in a row are unreadable, such as {failure}; "
+            "restore or repair them, or raise data.max_unreadable"
+        )
 
 
 class RunDataModule(DataModule):
@@ -197,6 +214,7 @@ class RunDataModule(DataModule):
         super().__init__()
         self.config = config
         self.plan = Plan(config, len(self._splits.train.reader), world)
+        self.fingerprint = self._splits.fingerprint()
 
     def identity(self) -> dict[str, int]:
         """What must be the same when the run resumes."""

@@ -5,8 +5,10 @@ from __future__ import annotations
 import gc
 import logging
 import os
+import warnings
 from typing import Any
 
+import pytorch_lightning as pl
 import torch
 from pytorch_lightning.plugins import MixedPrecision
 from pytorch_lightning.plugins.environments import (
@@ -16,10 +18,13 @@ from pytorch_lightning.plugins.environments import (
 )
 
 from deq.config.schema import TrainerConfig
-from deq.training.collectives import world_size
+from deq.training.collectives import gather_objects, world_size
+from deq.training.errors import RunError
 from deq.training.hardware import resolve_precision
 
 log = logging.getLogger(__name__)
+
+SRUN_IS_NOT_USED = "The `srun` command is available"
 
 
 def _is_slurm_task() -> bool:
@@ -86,6 +91,21 @@ def _common_arguments(config: TrainerConfig, cuda: bool, environment: Any) -> di
         scaled = MixedPrecision(precision, "cpu", torch.amp.GradScaler("cpu"))
         return arguments | {"plugins": [environment, scaled]}
     return arguments | {"precision": precision}
+
+
+def make_trainer(**arguments: Any) -> pl.Trainer:
+    """A `Trainer` that doesn't take `srun` on the PATH as a sign that it should have been used."""
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", SRUN_IS_NOT_USED)
+        return pl.Trainer(**arguments)
+
+
+def end_together() -> None:
+    """Raise unless all ranks get here. Lightning doesn't wait for the ranks that it started."""
+    try:
+        gather_objects(None)
+    except RuntimeError as error:
+        raise RunError("another rank failed at the end of the run; see its message") from error
 
 
 def close_gloo() -> None:

@@ -5,17 +5,22 @@ from __future__ import annotations
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 
+import torch
+
 from deq._core.advice import log_warning
+
+_NO_MEMORY = ("out of memory", "ALLOC_FAILED", "unable to find an engine", "can't allocate memory")
 
 
 class RunError(Exception):
-    """Ends a run on all ranks together, with one line."""
+    """Ends a run with one line."""
 
 
 class RunInterrupted(Exception):
-    """The run was saved and stopped before its end. `code` is the exit code."""
+    """The run was saved and stopped before its end. `code` is the exit code, or `None` if
+    the run was not meant to go further."""
 
-    def __init__(self, message: str, code: int) -> None:
+    def __init__(self, message: str, code: int | None) -> None:
         super().__init__(message)
         self.code = code
 
@@ -27,6 +32,19 @@ def user_errors() -> Iterator[None]:
         yield
     except (ValueError, TypeError, OSError) as error:
         raise RunError(str(error)) from error
+    except (RuntimeError, MemoryError) as error:
+        if not lacks_memory(error):
+            raise
+        raise RunError(
+            "out of memory; lower the batch size, or see that the sizes of the model, the images "
+            "and data.num_classes are as you meant them"
+        ) from error
+
+
+def lacks_memory(error: BaseException) -> bool:
+    """Whether the host or the device has run out of memory."""
+    is_plain = isinstance(error, MemoryError | torch.OutOfMemoryError)
+    return is_plain or any(sign in str(error) for sign in _NO_MEMORY)
 
 
 def record_unreadable(known: list[str], found: Iterable[str], limit: int) -> None:

@@ -27,17 +27,21 @@ class Evaluator:
         inputs, target = self._task.unpack(batch)
         if not (size := batch_size(inputs, target)):  # its images were all unreadable
             return None
+        self._samples += size
+        losses = [self._update(model, *part) for part in self._task.parts(inputs, target)]
+        return losses[0] if len(losses) == 1 else torch.stack(losses).mean()
+
+    def _update(self, model: nn.Module, inputs: Any, target: Any) -> Tensor:
         with SolveRecorder(model) as recorder:
             output = self._task(model, inputs)
         loss = self._task.loss(output, target)
         if (weight := self._task.loss_weight(target)) is None:
-            self._losses.add("loss", loss, size)
+            self._losses.add("loss", loss, batch_size(inputs, target))
         else:  # A batch whose labels are all ignored has a NaN for its mean.
             self._losses.add("loss", torch.where(weight > 0, loss, 0), weight)
         self._metrics.update(output, target)
         for name, figure in recorder.take_figures():
             self._solves.add(name, figure)
-        self._samples += size
         return loss
 
     def compute(self) -> dict[str, float]:

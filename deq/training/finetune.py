@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import logging
 
 from torch import Tensor, nn
@@ -19,10 +20,8 @@ def start_from(path: str, model: nn.Module, class_names: list[str]) -> None:
     classifies and one that segments, the whole head starts anew."""
     checkpoint, own = read_checkpoint(path), model.state_dict()
     weights = dict(checkpoint["ema"] or checkpoint["state_dict"])
-    if isinstance(model, MDEQ):  # Either run may lack a preconditioner, which is soon learned.
-        learned = "deq.preconditioner."
-        weights = {k: v for k, v in weights.items() if k in own or not k.startswith(learned)}
-        weights = {k: v for k, v in own.items() if k.startswith(learned)} | weights
+    if isinstance(model, MDEQ):
+        weights = with_own_preconditioner(weights, own)
     segmented = checkpoint["config"]["data"]["labels"] == "masks"
     if isinstance(model, MDEQ) and isinstance(model, MDEQSegmenter) != segmented:
         log.info("%s was trained for another task, so the head starts anew.", path)
@@ -42,6 +41,19 @@ def start_from(path: str, model: nn.Module, class_names: list[str]) -> None:
             weights |= model.get_submodule(name).state_dict(prefix=f"{name}.")
     check_weights(own, weights)
     model.load_state_dict(weights)
+
+
+def with_own_preconditioner(
+    weights: dict[str, Tensor], own: dict[str, Tensor]
+) -> dict[str, Tensor]:
+    """`weights` for an MDEQ with the state `own`. Either may lack a preconditioner, which is soon
+    learned."""
+    learned = "deq.preconditioner."
+    fitted = copy.copy(weights)  # It keeps the modules' versions, which loading looks at.
+    for name in (name for name in weights.keys() ^ own.keys() if name.startswith(learned)):
+        if fitted.pop(name, None) is None:
+            fitted[name] = own[name]
+    return fitted
 
 
 def _classifiers(model: nn.Module, weights: dict[str, Tensor], before: int, now: int) -> list[str]:

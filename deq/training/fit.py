@@ -7,13 +7,16 @@ import logging
 import shlex
 import sys
 import warnings
+from contextlib import closing, suppress
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import pytorch_lightning as pl
 import torch
 from pytorch_lightning.callbacks import ProgressBar as AnyProgressBar
+from pytorch_lightning.profilers import AdvancedProfiler, PyTorchProfiler, SimpleProfiler
 from torch import nn
 
 from deq.config.build import build_model, build_own_model
@@ -21,6 +24,7 @@ from deq.config.components import Component, instantiate
 from deq.config.schema import Config
 from deq.data.augmentation import seed_cpu
 from deq.data.images import build_transform
+from deq.data.loader import WorkersDied
 from deq.models.layers import find_layers
 from deq.options import short_repr
 from deq.training import folder, hardware, loop, run_state
@@ -31,8 +35,15 @@ from deq.training.callbacks.progress_bar import ProgressBar, ProgressLines
 from deq.training.callbacks.run_folder import RunFolder
 from deq.training.collectives import world_size
 from deq.training.datamodule import RunDataModule
-from deq.training.distributed import close_gloo, one_device_arguments, trainer_arguments
-from deq.training.errors import RunInterrupted
+from deq.training.distributed import (
+    SRUN_IS_NOT_USED,
+    close_gloo,
+    end_together,
+    make_trainer,
+    one_device_arguments,
+    trainer_arguments,
+)
+from deq.training.errors import RunError, RunInterrupted, lacks_memory
 from deq.training.fixed_steps import check_cuda_graph
 from deq.training.loggers import own_loggers, quiet_tensorboard_thread
 from deq.training.optimizers import check_optimizer
@@ -45,6 +56,7 @@ log = logging.getLogger(__name__)
 _NOISE = (
     "in eval mode at the start",  # the EMA
     "LeafSpec",
+    SRUN_IS_NOT_USED,
     "smaller than the logging interval",  # An epoch's end is logged.
     r"Grad strides[^\[]*\[\d+, \d+, 1, 1\]",  # Both layouts of a 1×1 kernel are the same memory.
 )
@@ -57,6 +69,13 @@ _REPLACED = {
     "LearningRateFinder": "it with DEQModule",
 }
 
+_PROFILERS: dict[str, Any] = {
+    "simple": SimpleProfiler,
+    "advanced": AdvancedProfiler,
+    # Its hooks on every module can't be copied, as the metrics and the average of the weights are.
+    "pytorch": partial(PyTorchProfiler, record_module_names=False),
+}
+
 
 @dataclass
 class Job:
@@ -65,29 +84,73 @@ class Job:
     trainer: pl.Trainer
     module: RunModule
     data: RunDataModule
+    folder: RunFolder
+    saver: CheckpointSaver
+    saved_steps: int | None = None
+    """If the run was stopped before its end, the steps that this start has added to it."""
 
     def run(self) -> tuple[str, int]:
         """Train, and return a summary and the exit code."""
         starts_group = world_size() < self.trainer.world_size
-        with warnings.catch_warnings(), quiet_tensorboard_thread():
+        with warnings.catch_warnings(), quiet_tensorboard_thread(), closing(self.folder):
             for noise in _NOISE:
                 warnings.filterwarnings("ignore", f".*{noise}")
             try:
-                self.trainer.fit(self.module, datamodule=self.data)
+                self._fit()
             except RunInterrupted as stop:
-                name = self.module.config.run.name or Path(self.trainer.default_root_dir).name
-                hint = f"To resume, run the same command with --run.name {shlex.quote(name)}"
-                outcome = f"\n{stop} {hint}", stop.code
+                outcome = self._stopped(stop), stop.code or 0
             except SystemExit as stop:  # Lightning turns Ctrl-C into exit code 1
                 if isinstance(stop.__context__, KeyboardInterrupt):
                     raise KeyboardInterrupt from None
                 raise
+            except Exception as error:
+                self._explain(error)
+                raise
             else:
+                end_together()
                 outcome = self._summary(), 0
         # Not after an error: closing would wait for collectives that another rank never joins.
         if starts_group:
             atexit.register(close_gloo)
         return outcome
+
+    def _fit(self) -> None:
+        try:
+            self.trainer.fit(self.module, datamodule=self.data)
+        except Exception:
+            with suppress(Exception):  # Lightning has it report only at the end of a whole run.
+                self.trainer.profiler.describe()  # type: ignore[attr-defined]
+            raise
+
+    def _stopped(self, stop: RunInterrupted) -> str:
+        if stop.code is None:
+            path = Path(self.trainer.default_root_dir, folder.WARMUP)
+            return f"\n{stop} To go on from it, pass --run.branch {shlex.quote(str(path))}"
+        self.saved_steps = max(self.saver.saved_step - self.saver.first_step, 0)
+        return f"\n{stop} {self._how_to_resume()}"
+
+    def _how_to_resume(self) -> str:
+        name = self.module.config.run.name or Path(self.trainer.default_root_dir).name
+        return f"To resume, run the same command with --run.name {shlex.quote(name)}"
+
+    def _explain(self, error: Exception) -> None:
+        """Raise a `RunError` for what is no fault of the code, and say what has been saved."""
+        step = self.saver.saved_step
+        saved = f"The run is saved at step {step}. {self._how_to_resume()}" if step else ""
+        if lacks_memory(error):
+            advice = (
+                f"out of memory with {self.module.plan.device_batch} images on a device at once; "
+                "lower data.device_batch_size, which keeps the batch and may change on resuming"
+            )
+        elif isinstance(error, RunError | WorkersDied):
+            advice = str(error)
+        else:
+            if saved:
+                error.add_note(saved)
+            return
+        if saved and step > self.saver.first_step:
+            advice = f"{advice}. {saved}"
+        raise RunError(advice) from error
 
     def _summary(self) -> str:
         progress, describe = run_state.progress(self.trainer), self.module.task.describe
@@ -120,16 +183,17 @@ def prepare(config: Config, recipe: str = "run", only_device: int | None = None)
     cuda = hardware.uses_cuda(config.trainer.accelerator)
     hardware.use_prebuilt_kernels()
     check_optimizer(config.optim.name, cuda)
-    run = config.run
-    saver = CheckpointSaver(
-        run_state.capture, minutes=run.checkpoint_minutes, max_minutes=run.max_minutes
-    )
-    callbacks = [RunFolder(config, recipe, own_loggers(config)), saver]
-    trainer = _make_trainer(config, cuda, callbacks, only_device)
+    folder.check_name(config.run)
+    guard = NonFiniteGuard(config.run.max_bad_steps, config.trainer.gradient_clip_val)
+    saver = CheckpointSaver(run_state.capture, guard, config.run)
+    run_folder = RunFolder(config, recipe, own_loggers(config))
+    trainer = _make_trainer(config, cuda, [run_folder, saver, guard], only_device)
     if not trainer.is_global_zero:
         logging.getLogger("deq").setLevel(logging.ERROR)
     data = RunDataModule(config, trainer.world_size)
     plan = data.plan
+    if config.run.warmup_only and not plan.warmup:
+        raise ValueError("run.warmup_only needs a warm-up, but this run has none")
     loop.set_length(trainer, plan.epochs, plan.steps)
     trainer.accumulate_grad_batches = plan.accumulate
 
@@ -144,7 +208,7 @@ def prepare(config: Config, recipe: str = "run", only_device: int | None = None)
     layers = find_layers(model).values()
     methods = (f"{short_repr(each.solver)} with {short_repr(each.backward)}" for each in layers)
     log.info("%s", "\n".join([*dict.fromkeys(methods), str(plan), *plan.notes]))
-    return Job(trainer, module, data)
+    return Job(trainer, module, data, run_folder, saver)
 
 
 def _make_model(config: Config) -> nn.Module:
@@ -174,8 +238,8 @@ def _make_trainer(
     for name in (kind.__name__ for callback in own for kind in type(callback).__mro__):
         if name in _REPLACED:
             raise ValueError(f"{name} does not work in this command; use {_REPLACED[name]}")
-    guard = NonFiniteGuard(config.run.max_bad_steps, settings.gradient_clip_val)
-    callbacks = [*given, guard, MetricsLogger(), _ValidateLastEpoch(), *own]
+    metrics = MetricsLogger()
+    callbacks = [*given, metrics, _ValidateLastEpoch(), *own, metrics.closing]
     has_bar = any(isinstance(callback, AnyProgressBar) for callback in own)
     if not has_bar and settings.enable_progress_bar and sys.stdout.isatty():
         callbacks.append(ProgressBar())
@@ -186,10 +250,11 @@ def _make_trainer(
         devices = trainer_arguments(settings, cuda)
     else:
         devices = one_device_arguments(settings, cuda, only_device)
-    return pl.Trainer(
+    return make_trainer(
         **devices,
         callbacks=callbacks,
         logger=False,  # `RunFolder` adds them
+        profiler=settings.profiler and _PROFILERS[settings.profiler](filename=settings.profiler),
         enable_model_summary=False,
         enable_progress_bar=has_bar,
         enable_autolog_hparams=False,

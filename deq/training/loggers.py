@@ -7,9 +7,10 @@ import importlib.util
 import io
 import os
 import threading
+import time
 import uuid
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -20,6 +21,7 @@ from deq._core.advice import log_warning
 from deq.checkpoint.files import write_atomically
 from deq.config.components import instantiate
 from deq.config.schema import Config
+from deq.training.metrics_file import METRICS, read_rows
 
 _FIGURES = ("loss", "top1", "top5", "residual", "steps")
 _COLUMNS = (
@@ -28,6 +30,7 @@ _COLUMNS = (
     *(f"time/{name}" for name in ("data", "forward", "backward", "other")),
     *(f"val/{name}" for name in _FIGURES),
     *(f"{stage}/{name}" for stage in ("train", "val") for name in ("converged", "at_rounding")),
+    *("train/evaluations", "time/images_per_second", "time/data_share", "memory/peak_mib"),
 )
 
 
@@ -37,7 +40,7 @@ class ResumingCSVLogger(Logger):
     name = version = ""
 
     def __init__(self, folder: Path, step: int) -> None:
-        self._path, self._columns = folder / "metrics.csv", list(_COLUMNS)
+        self._path, self._columns = folder / METRICS, list(_COLUMNS)
         self._keep_until: int | None = step
 
     @property
@@ -59,14 +62,12 @@ class ResumingCSVLogger(Logger):
             raise
 
     def _rewrite(self, new: list[str]) -> None:
-        # Rows beyond the checkpoint will be logged again, and a kill may have cut the last one.
-        text = self._path.read_text("utf-8-sig", "replace") if self._path.exists() else ""
-        rows = csv.DictReader(text[: text.rfind("\n") + 1].splitlines())
+        # Rows beyond the checkpoint will be logged again.
         last = float("inf") if self._keep_until is None else self._keep_until
-        kept = [
-            row for row in rows if (row.get("step") or "").isdigit() and int(row["step"]) <= last
-        ]
-        columns = list(dict.fromkeys([*self._columns, *((kept and rows.fieldnames) or ()), *new]))
+        kept = [row for row in read_rows(self._path.parent) if int(row["step"]) <= last]
+        columns = list(
+            dict.fromkeys([*self._columns, *filter(None, kept[0] if kept else ()), *new])
+        )
         writer = csv.DictWriter(buffer := io.StringIO(), columns, extrasaction="ignore")
         writer.writeheader()
         writer.writerows(kept)
@@ -163,8 +164,7 @@ def run_loggers(config: Config, folder: Path, step: int, own: list[Logger]) -> l
         makers.append(("W&B", partial(_wandb, config.run.wandb, folder)))
     if config.run.mlflow:
         makers.append(("MLflow", partial(_mlflow, config.run.mlflow, folder, config.run.root)))
-    board: dict[str, Any] = {"purge_step": step + 1, "default_hp_metric": False}
-    makers.append(("TensorBoard", partial(TensorBoardLogger, folder, "", "tensorboard", **board)))
+    makers.append(("TensorBoard", partial(_tensorboard, folder, step)))
     makers += [(type(logger).__name__, partial(lambda made: made, logger)) for logger in own]
     loggers: list[Logger] = []
     for name, make in makers:
@@ -174,6 +174,20 @@ def run_loggers(config: Config, folder: Path, step: int, own: list[Logger]) -> l
         except Exception as error:
             _report(name, error)
     return loggers
+
+
+def _tensorboard(folder: Path, step: int) -> Logger:
+    """TensorBoard reads its files in the order of the times in their names. If this node's clock is
+    behind the last one's, the earlier files are dated back."""
+    start, now = "events.out.tfevents.", int(time.time())
+    files = sorted((folder / "tensorboard").glob(f"{start}[0-9]*.*"))
+    if files and files[-1].name >= f"{start}{now:010d}":
+        for stamp, path in enumerate(files, now - len(files)):
+            rest = path.name.removeprefix(start).partition(".")[2]
+            with suppress(OSError):
+                path.rename(path.with_name(f"{start}{stamp:010d}.{rest}"))
+    options: dict[str, Any] = {"purge_step": step + 1, "default_hp_metric": False}
+    return TensorBoardLogger(folder, "", "tensorboard", **options)
 
 
 def _wandb(project: str, folder: Path) -> Logger:

@@ -1,8 +1,11 @@
-"""Means and timings that never make a step wait for the device."""
+"""Means, timings and memory that never make a step wait for the device."""
 
 from __future__ import annotations
 
 import math
+import re
+from contextlib import suppress
+from pathlib import Path
 from time import perf_counter
 from typing import Any
 
@@ -77,3 +80,21 @@ class PhaseTimer:
                 totals[name] = totals.get(name, 0.0) + seconds
         self._marks = self._marks[-1:]
         return totals
+
+
+def peak_memory(device: torch.device) -> float:
+    """In MiB: of a GPU's tensors, or of the whole process on a CPU. NaN where that isn't known."""
+    if device.type == "cuda":
+        return torch.cuda.max_memory_allocated(device) / 2**20
+    with suppress(OSError):  # Only Linux has it.
+        if found := re.search(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text()):
+            return int(found[1]) / 2**10
+    return math.nan
+
+
+def reset_peak_memory(device: torch.device) -> None:
+    if device.type == "cuda":
+        torch.cuda.reset_peak_memory_stats(device)
+    else:
+        with suppress(OSError):
+            Path("/proc/self/clear_refs").write_text("5")

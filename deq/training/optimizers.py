@@ -5,9 +5,15 @@ from __future__ import annotations
 import importlib
 import inspect
 from functools import partial
+from typing import Any
 
 import torch
-from timm.optim import create_optimizer_v2, get_optimizer_class, list_optimizers
+from timm.optim import (
+    create_optimizer_v2,
+    get_optimizer_class,
+    list_optimizers,
+    param_groups_weight_decay,
+)
 from timm.scheduler import CosineLRScheduler, PolyLRScheduler
 from timm.scheduler.scheduler import Scheduler
 from torch import nn
@@ -43,7 +49,7 @@ def make_optimizer(model: nn.Module, config: OptimConfig) -> torch.optim.Optimiz
     cuda = next(model.parameters()).is_cuda
     fused = cuda and "fused" in inspect.signature(kind).parameters
     optimizer = create_optimizer_v2(
-        model,
+        _decay_groups(model, config.weight_decay) if config.filter_bias_and_bn else model,
         config.name,
         lr=config.lr,
         weight_decay=config.weight_decay,
@@ -56,6 +62,16 @@ def make_optimizer(model: nn.Module, config: OptimConfig) -> torch.optim.Optimiz
         # since Lightning refuses to clip the gradient for such an optimiser.
         setattr(optimizer, TAKES_FOUND_INF, cuda)
     return optimizer
+
+
+def _decay_groups(model: nn.Module, decay: float) -> Any:
+    """timm asks only the outermost module for `no_weight_decay`, and the model lies inside ours."""
+    spared = [
+        f"{prefix}.{name}".lstrip(".")
+        for prefix, module in model.named_modules()
+        for name in getattr(module, "no_weight_decay", tuple)()
+    ]
+    return param_groups_weight_decay(model, decay, no_weight_decay_list=spared)
 
 
 def make_schedule(optimizer: torch.optim.Optimizer, config: OptimConfig, steps: int) -> Scheduler:

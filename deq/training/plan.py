@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 import math
+from typing import Any
 
 import numpy as np
 
-from deq.config.schema import Config
+from deq.config.schema import Config, TrainerConfig
 from deq.data.sampler import BatchIndices, shuffle
 
 
@@ -35,9 +36,7 @@ class Plan:
             )
         if (data.mixup or data.cutmix) and self.device_batch % 2:
             raise ValueError(f"mixup needs an even batch on each device, not {self.device_batch}")
-        self.epoch_steps = min(images // self.batch, trainer.limit_train_batches or images)
-        self.steps = self.epoch_steps * trainer.max_epochs
-        self.steps = min(self.steps, trainer.max_steps or self.steps)
+        self.epoch_steps, self.steps = _length(trainer, images, self.batch)
         self.epochs = math.ceil(self.steps / self.epoch_steps)
         self.warmup = min(config.deq.warmup_steps, math.ceil(config.deq.warmup_share * self.steps))
         if self.warmup < config.deq.warmup_steps:
@@ -74,6 +73,30 @@ class Plan:
             f"batch {self.batch} = {self.world} device(s) × {self.accumulate} part(s) × "
             f"{self.device_batch}"
         )
+
+
+def _length(trainer: TrainerConfig, images: int, batch: int) -> tuple[int, int]:
+    """The steps of an epoch, and of the run."""
+    epoch = min(images // batch, trainer.limit_train_batches or images)
+    steps = epoch * trainer.max_epochs
+    return epoch, min(steps, trainer.max_steps or steps)
+
+
+def planned_steps(checkpoint: dict[str, Any]) -> int:
+    """The length of a checkpoint's run."""
+    training = checkpoint["training"]
+    if "steps" in training:
+        return training["steps"]
+    trainer = Config.from_dict(checkpoint["config"]).trainer  # Earlier releases didn't save it.
+    return _length(trainer, training["data"]["training"], training["batch"])[1]
+
+
+def has_finished(checkpoint: dict[str, Any]) -> bool:
+    """Whether a checkpoint's run has reached its end, or `EarlyStopping`'s, and validated there."""
+    progress, callbacks = (checkpoint["training"][key] for key in ("progress", "callbacks"))
+    stopped = any(state.get("stopped_epoch") for state in callbacks.values())
+    at_end = stopped or progress["step"] >= planned_steps(checkpoint)
+    return at_end and progress["validated_step"] == progress["step"]
 
 
 def _parts(share: int, most: int | None) -> int:

@@ -48,6 +48,8 @@ class RunModule(DEQModule):
         self.hparams.update(config.to_dict())
         self.config, self.plan = config, plan
         self.optimizer_state: dict[str, Any] | None = None
+        self.late_branch: str | None = None
+        """What the run branched from, if that was no warm-up."""
         self.ema = None if (decay := config.optim.ema_decay) is None else _average(model, decay)
         layers = find_layers(model).values() if config.deq.compile else ()
         self._compiled = {layer: CompiledSolve(layer, config, plan.warmup > 0) for layer in layers}
@@ -93,14 +95,22 @@ class RunModule(DEQModule):
             return super()._losses(inputs, loss_target)
         budgets = tuple(layer.train_steps for layer in self._recorder.names)
         depth, penalised = unrolled_steps(self.model), is_due(self.regularizer, self.global_step)
-        step, batch = Step(super()._losses, self._recorder.take_means), (inputs, loss_target)
+        step, batch = Step(super()._losses, self._take_figures), (inputs, loss_target)
         weights = self.residual_weight, self.start_weight, self.correction_decay, self.regularizer
         key = (budgets, penalised, weights, self.correction) if depth is None else depth
         return self.graphs.forward(step, batch, key) or step.forward(*batch)
 
     def _solve_figures(self) -> dict[str, Tensor]:
         replayed = None if self.graphs is None else self.graphs.take_figures()
-        return super()._solve_figures() if replayed is None else replayed
+        figures = dict(self._take_figures() if replayed is None else replayed)
+        if (count := figures.pop("evaluations", None)) is not None:  # It stays on the host.
+            self.trainer.callback_metrics["train/evaluations"] = count
+        return figures
+
+    def _take_figures(self) -> dict[str, Tensor]:
+        counts = [solution.evaluations for _, solution in self._recorder.solves]
+        total = {"evaluations": torch.tensor(float(sum(counts)), device="cpu")} if counts else {}
+        return total | self._recorder.take_means()
 
     def optimizer_step(self, *args: Any, **kwargs: Any) -> None:
         super().optimizer_step(*args, **kwargs)

@@ -17,13 +17,16 @@ import torch
 from pytorch_lightning.callbacks import EarlyStopping
 
 from deq._core.advice import log_warning
-from deq.checkpoint.format import serialize
+from deq.checkpoint.format import read_checkpoint, serialize
 from deq.checkpoint.loading import check_weights
+from deq.config.schema import Config
 from deq.training import loop
 from deq.training.callbacks.checkpoint_saver import CheckpointSaver
 from deq.training.callbacks.nonfinite import NonFiniteGuard
 from deq.training.datamodule import RunDataModule
-from deq.training.folder import check_same_run
+from deq.training.finetune import with_own_preconditioner
+from deq.training.folder import branch_point, check_branch, check_same_run, settings
+from deq.training.plan import has_finished
 from deq.training.run_module import RunModule
 
 log = logging.getLogger(__name__)
@@ -66,6 +69,11 @@ def capture(trainer: pl.Trainer) -> memoryview:
         "progress": progress(trainer),
         "batch": module.plan.batch,
         "data": data.identity(),
+        # For `compare`, and for a requeued job that looks for its run. Older checkpoints lack them.
+        "steps": module.plan.steps,
+        "fingerprint": data.fingerprint,
+        "monitor": module.task.monitor,
+        "late_branch": module.late_branch,
         "task": module.task.state_dict(),
         "callbacks": {c.state_key: _plain_state(c) for c in callbacks if type(c) not in _FIELDS},
     }
@@ -93,13 +101,49 @@ def _plain_state(callback: pl.Callback) -> dict[str, Any]:
     return state
 
 
+def has_our_data(data: RunDataModule, checkpoint: dict[str, Any]) -> bool:
+    """Whether a checkpoint's run was on this data, wherever that lay."""
+    training = checkpoint["training"]
+    if "fingerprint" in training:
+        is_alike = training["fingerprint"] == data.fingerprint
+    else:  # A job that trains on several sets in turn has finished with the earlier ones.
+        is_alike = not has_finished(checkpoint)
+    return is_alike and not _data_changes(checkpoint, data)
+
+
 def resume(trainer: pl.Trainer, checkpoint: dict[str, Any], folder: Path) -> None:
     """Make the trainer go on from a checkpoint of the same run."""
-    module, data, callbacks = _parts(trainer)
-    if (training := checkpoint["training"]) is None:
-        raise ValueError(f"{folder} holds weights but no run; start from them with --finetune")
+    module, data, _ = _parts(trainer)
     _check_same_data(checkpoint, data, folder)
     check_same_run(checkpoint["config"], module.config, folder)
+    _load(trainer, checkpoint)
+    log.info("Resuming %s at step %d of %d.", folder, trainer.global_step, module.plan.steps)
+
+
+def branch(trainer: pl.Trainer, source: str) -> None:
+    """Make the trainer go on from a checkpoint of another run, whose method may differ."""
+    module, data, _ = _parts(trainer)
+    checkpoint = read_checkpoint(path := branch_point(source))
+    _check_same_data(checkpoint, data, path)
+    check_branch(checkpoint["config"], module.config)
+    training, own = checkpoint["training"], module.model.state_dict()
+    if (step := training["progress"]["step"]) >= module.plan.steps:
+        raise ValueError(f"{path} is from the end of its run, so a branch would have no steps")
+    for key in ("state_dict", "ema"):
+        checkpoint[key] = checkpoint[key] and with_own_preconditioner(checkpoint[key], own)
+    # The best so far is in the other run's folder.
+    training["progress"] |= {"best_top1": None, "best_is_equilibrium": False}
+    _load(trainer, checkpoint)
+    if step > module.plan.warmup or not checkpoint["unrolled_steps"]:
+        before = Config.from_dict(checkpoint["config"])
+        methods = " with ".join(str(settings(before)[key]) for key in ("solver", "backward"))
+        module.late_branch = f"step {step} of {methods}"
+    log.info("Branching from %s at step %d of %d.", path, step, module.plan.steps)
+
+
+def _load(trainer: pl.Trainer, checkpoint: dict[str, Any]) -> None:
+    module, data, callbacks = _parts(trainer)
+    training = checkpoint["training"]
     plan, saved = module.plan, training["progress"]
     if training["batch"] != plan.batch:
         change = f"The run had batches of {training['batch']}, and now of {plan.batch}"
@@ -113,7 +157,7 @@ def resume(trainer: pl.Trainer, checkpoint: dict[str, Any], folder: Path) -> Non
     module.task.load_state_dict(training["task"])
     if module.ema is not None:
         module.ema.module.load_state_dict(checkpoint["ema"])
-    module.optimizer_state = training["optimizer"]
+    module.optimizer_state, module.late_branch = training["optimizer"], training.get("late_branch")
     if training["scaler"] and (scaler := loop.scaler(trainer)) is not None:
         scaler.load_state_dict(training["scaler"])
     data.load_state_dict(saved)
@@ -130,10 +174,19 @@ def resume(trainer: pl.Trainer, checkpoint: dict[str, Any], folder: Path) -> Non
     due = finished or epoch % module.config.trainer.check_val_every_n_epoch == 0
     if not within and due and saved["validated_step"] < saved["step"]:
         trainer.num_sanity_val_steps = math.inf  # the validation that the stop cut short
-    log.info("Resuming %s at step %d of %d.", folder, saved["step"], plan.steps)
 
 
 def _check_same_data(checkpoint: dict[str, Any], data: RunDataModule, folder: Path) -> None:
+    if checkpoint["training"] is None:
+        raise ValueError(f"{folder} holds weights but no run; start from them with --finetune")
+    if changes := _data_changes(checkpoint, data):
+        raise ValueError(
+            f"the run in {folder} had {'; it had '.join(changes)}. Restore the data, or choose "
+            "another run.name, with --finetune to start from its weights"
+        )
+
+
+def _data_changes(checkpoint: dict[str, Any], data: RunDataModule) -> list[str]:
     training, now = checkpoint["training"], data.identity()
     before = now | training["data"]  # Format 1 kept only the count of training images.
     changes = [
@@ -147,8 +200,4 @@ def _check_same_data(checkpoint: dict[str, Any], data: RunDataModule, folder: Pa
         changes.append(
             f"{before['training']} training images, and the {now['training']} now have other labels"
         )
-    if changes:
-        raise ValueError(
-            f"the run in {folder} had {'; it had '.join(changes)}. Restore the data, or choose "
-            "another run.name, with --finetune to start from its weights"
-        )
+    return changes

@@ -11,6 +11,7 @@ from typing import Any
 
 _NAMES = ("SIGTERM", "SIGUSR1", "SIGINT", "SIGHUP")
 SIGNALS = [getattr(signal, name) for name in _NAMES if hasattr(signal, name)]
+_ending = threading.Event()
 
 
 class StopRequest:
@@ -46,19 +47,20 @@ def handle_signals(handler: Callable[[int, Any], None]) -> None:
 
 def ignore_signals() -> None:
     """Let this process end by itself. Unlike a handler, this lasts through Python's shutdown."""
+    _ending.set()
     for number in _settable():
         signal.signal(number, signal.SIG_IGN)
 
 
 @contextmanager
 def restoring_handlers() -> Iterator[None]:
-    """Put back the handlers of the calling program."""
+    """Put back the handlers of the calling program, unless `ignore_signals` has been called."""
     before = {number: signal.getsignal(number) for number in _settable()}
     try:
         yield
     finally:
         for number, handler in before.items():
-            if handler is not None:
+            if handler is not None and not _ending.is_set():
                 signal.signal(number, handler)
 
 

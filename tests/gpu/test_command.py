@@ -35,6 +35,24 @@ def assert_sound(name, phases):
     assert bool(training["scaler"]) == (torch.cuda.get_device_capability() < (8, 0))
 
 
+def test_a_branch_logs_its_cost_and_survives_running_out_of_memory(train, monkeypatch):
+    words = (*GPU, "--data.random_erasing=0.5", "--optim.filter_bias_and_bn=true")
+    words += ("--optim.weight_decay=0.1", "--deq.warmup_depth=16", "--trainer.log_every_n_steps=2")
+    train(*words)
+    unrolled, solved = (training_rows("a")[at] for at in (0, -1))
+    assert 0 < float(solved["memory/peak_mib"]) < float(unrolled["memory/peak_mib"])
+    assert float(solved["time/images_per_second"]) > 0 and 0 < float(solved["time/data_share"]) < 1
+
+    def fail(_):
+        raise torch.OutOfMemoryError
+
+    with monkeypatch.context() as patch:
+        intercept(patch, "training_step", {5}, fail)
+        assert "saved at step 5" in train(*words, "--run.branch=runs/a", name="b", code=1).err
+    train(*words, "--run.branch=runs/a", name="b")
+    assert_same_run("runs/a", "runs/b")
+
+
 @pytest.mark.parametrize(
     "recipe",
     [

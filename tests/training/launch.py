@@ -1,12 +1,14 @@
 """`deq-train` with a fault on the last rank: `FAULT="SIGKILL 5"` or `FAULT="nan 3"`."""
 
 import atexit
+import multiprocessing
 import os
 import signal
 import time
 from functools import partial
 from pathlib import Path
 
+import torch
 from torch import distributed
 
 from deq.cli.main import main
@@ -45,6 +47,11 @@ def training_step(self, batch, index):
             os.kill(parent := os.getppid(), signal.SIGUSR1)
             while os.getppid() == parent:
                 time.sleep(0.05)
+        elif kind == "memory":
+            raise torch.OutOfMemoryError
+        elif kind == "worker":
+            for child in multiprocessing.active_children():
+                child.kill()
         elif kind == "threads":
             report_gloo("in training")
             atexit.register(report_gloo, "at exit")
@@ -69,7 +76,4 @@ if __name__ == "__main__":
     code = main()
     if kind == "handlers":
         print(f"Handlers kept: {before == [signal.getsignal(number) for number in SIGNALS]}")
-    if os.environ.get("SLURM_PROCID", "0") != "0" and "LINGER" in os.environ:
-        while not os.path.exists(os.environ["LINGER"]):  # a rank that is slow to shut down
-            time.sleep(0.05)
     raise SystemExit(code)

@@ -65,6 +65,11 @@ class Stateful(pl.Callback):
         return {"itself": Stateful}
 
 
+class Raising(pl.Callback):
+    def __init__(self, hook, rank):
+        setattr(self, hook, lambda trainer, *_, **__: 1 / (trainer.global_rank - rank))
+
+
 class Failing(Logger):
     name, version = "failing", 0
 

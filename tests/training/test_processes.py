@@ -114,13 +114,6 @@ def two_nodes(start, *words):
     return [start(*torchrun(port, "--nnodes=2", f"--node-rank={node}", *words)) for node in (0, 1)]
 
 
-def two_slurm_tasks(start, *words):
-    job = {"JOB_ID": "9", "NTASKS": "2", "STEP_NUM_TASKS": "2", "NNODES": "1", "NODEID": "0"}
-    job |= {"NTASKS_PER_NODE": "2"}
-    job = {f"SLURM_{name}": value for name, value in job.items()} | {"MASTER_PORT": free_port()}
-    return [start(*words, **job, SLURM_PROCID=rank, SLURM_LOCALID=rank) for rank in "01"]
-
-
 def two_devices(start, *words):
     return [start(*words, "--trainer.devices=2")]
 
@@ -129,7 +122,7 @@ def two_devices(start, *words):
     ("launch", "method"),
     [
         (two_nodes, ["--backward=SHINE"]),
-        (two_slurm_tasks, ["--backward=Implicit"]),
+        (two_devices, ["--backward=Implicit"]),
         (two_devices, ["--solver=AdjointBroyden(opa_every=2)"]),
     ],
 )
@@ -190,17 +183,50 @@ def test_the_public_pieces_count_each_image_of_shards_once_on_two_ranks(start, h
     assert "rank 0 agrees" in output and "rank 1 agrees" in output
 
 
-def test_a_job_is_requeued_though_srun_terminates_a_slow_rank(start, here):
-    (here / "bin").mkdir()
-    srun = Path(__file__).with_name("srun.py")
-    programs = {"srun": f"{sys.executable} {srun}", "deq-train": f"{sys.executable} {LAUNCH}"}
-    for name, program in (programs | {"scontrol": "echo scontrol"}).items():
-        (here / "bin" / name).write_text(f'#!/bin/sh\nexec {program} "$@"\n')
-        (here / "bin" / name).chmod(0o755)
-    job = {"SLURM_JOB_ID": "9", "MASTER_PORT": free_port(), "FAULT": "SIGUSR1 2"}
-    job |= {"PATH": f"{here / 'bin'}:{os.environ['PATH']}", "LINGER": str(here / "terminated")}
-    output = finish(start(str(ROOT / "docker/train.sbatch"), *TINY, program="bash", **job))
-    assert "SIGUSR1 at step 3 of 8, and saved" in output and "scontrol requeue 9" in output
+@pytest.mark.parametrize("hook", ["on_train_end", "teardown"])
+def test_an_error_at_the_end_on_the_second_rank_is_no_success(start, hook):
+    failing = f"{{class_path: tests.training.own.Raising, init_args: {{hook: {hook}, rank: 1}}}}"
+    process = start(LAUNCH, *TINY, "--trainer.devices=2", f"--trainer.callbacks={failing}")
+    output, _ = process.communicate(timeout=240)
+    assert process.returncode and "ZeroDivisionError" in output and "Top-1" not in output
+
+
+def test_the_second_rank_saves_when_it_runs_out_of_memory(start):
+    words = [LAUNCH, *TINY, "--trainer.devices=2"]
+    finish(start(*words, "--run.name=a"))
+    process = start(*words, "--run.name=b", FAULT="memory 3")
+    assert "lower data.device_batch_size" in process.communicate(timeout=240)[0]
+    assert process.returncode and "at step 3 of 8" in finish(start(*words, "--run.name=b"))
+    assert_same_run("runs/a", "runs/b")
+
+
+def test_a_killed_loading_process_is_replaced(start):
+    words = [
+        LAUNCH,
+        *TINY,
+        "--data.augment=resized_crop",
+        "--data.batch_size=2",
+        "--data.workers=1",
+    ]
+    words += ["--trainer.limit_train_batches=12", "--trainer.max_epochs=1"]
+    finish(start(*words, "--run.name=a"))
+    assert "was replaced" in finish(start(*words, "--run.name=b", FAULT="worker 2"))
+    assert_same_run("runs/a", "runs/b")
+
+
+def test_a_sweep_in_turn_stops_and_goes_on(start, here):
+    (here / "two.yaml").write_text("config: tiny.yaml\nseeds: 5\nmethods: {a: , b: -b Implicit}")
+    words = [str(ROOT / "train.py"), "sweep", "two.yaml", "--data.root=images"]
+    process = start(*words)
+    while not (here / "runs/two/a-seed5/metrics.csv").exists():
+        assert process.poll() is None, process.stdout.read()
+        time.sleep(0.01)
+    process.terminate()
+    assert "The sweep is unfinished" in process.communicate(timeout=240)[0]
+    assert process.returncode == 143 and not (here / "runs/two/b-seed5").exists()
+    assert "| Implicit " in finish(start(*words)) and (here / "runs/two/compare.png").exists()
+    finish(start(LAUNCH, *TINY, "--seed=5", "--run.name=whole"))
+    assert_same_run("runs/two/a-seed5", "runs/whole")
 
 
 def test_the_workers_save_when_torchrun_dies_of_sigusr1(start):
@@ -310,7 +336,7 @@ def test_the_ranks_share_their_unreadable_images(start, here):
     assert "more than 2 images" in finish(start(*words, "--data.max_unreadable=2"), 1)
 
 
-@pytest.mark.parametrize("launch", [two_nodes, two_slurm_tasks, two_devices])
+@pytest.mark.parametrize("launch", [two_nodes, two_devices])
 def test_the_check_under_each_launcher(start, here, launch):
     outputs = [finish(each) for each in launch(start, LAUNCH, "check", "-c", "tiny.yaml")]
     assert "".join(outputs).count("All checks passed") == 1

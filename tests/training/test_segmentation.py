@@ -17,10 +17,10 @@ from torch import nn
 from torch.testing import assert_close
 
 from deq.checkpoint.format import read_checkpoint
-from deq.cli._predict_masks import _tiles
 from deq.cli.main import main
 from deq.models import MDEQConfig, MDEQSegmenter, load_checkpoint
 from deq.training import DataModule, DEQModule, SegmentationTask
+from deq.training.tiles import tiles
 from tests.runs import COLOURS, TINY, assert_same_run, draw_scene, make_scenes, scores_by_sklearn
 from tests.training.test_resume import intercept
 
@@ -169,8 +169,9 @@ def test_tiles_cover_a_large_image(run, command):
     assert (tiled == whole).mean() > 0.9 > (whole == np.roll(whole, 2, 1)).mean()
     for side in range(1, 130):
         line = np.arange(side)
-        assert all(len(line[seen]) == min(side, 40) for seen, _, _ in _tiles(side, 40))
-        assert [i for seen, _, inner in _tiles(side, 40) for i in line[seen][inner]] == list(line)
+        found = [(line[tile.seen[0]], tile.inner[0]) for tile in tiles(side, 1, 40)]
+        assert all(len(seen) == min(side, 40) for seen, _ in found)
+        assert [i for seen, inner in found for i in seen[inner]] == list(line)
 
 
 def test_a_stopped_run_resumes_exactly_unless_a_mask_changed(segment, monkeypatch):

@@ -1,10 +1,11 @@
-"""Saving: by epoch, by time, on a new best score and on a signal."""
+"""Saving: by epoch, by time, after the warm-up, on a new best score, a signal or an error."""
 
 from __future__ import annotations
 
 import math
 import tempfile
 from collections.abc import Callable
+from contextlib import suppress
 from pathlib import Path
 from time import monotonic
 from typing import Any
@@ -14,11 +15,12 @@ from pytorch_lightning.callbacks import Checkpoint
 
 from deq._core.advice import log_warning
 from deq.checkpoint.files import write_atomically
-from deq.training.callbacks.nonfinite import catch_up
+from deq.config.schema import RunConfig
+from deq.training.callbacks.nonfinite import NonFiniteGuard
 from deq.training.collectives import start_sum, world_size
 from deq.training.errors import RunError, RunInterrupted
 from deq.training.evaluation import rounded
-from deq.training.folder import BEST, LAST, PREVIOUS
+from deq.training.folder import BEST, LAST, PREVIOUS, WARMUP, saved_step, turn_to_save
 from deq.training.loop import ends_step, share_unreadable
 from deq.training.signals import SIGNALS, StopRequest
 
@@ -27,19 +29,20 @@ class CheckpointSaver(Checkpoint):
     """Writes `serialize(trainer)` into the trainer's root folder, and stops a run that is asked to.
 
     Rank 0 writes, and all ranks decide together. Lightning calls a `Checkpoint` after the other
-    callbacks. While `bad_steps` is logged as above zero, the earlier checkpoints are kept.
+    callbacks. While the `guard` counts bad steps, the earlier checkpoints are kept.
     """
 
     def __init__(
         self,
         serialize: Callable[[pl.Trainer], Any],
-        monitor: str = "val/loss",
-        mode: str = "min",
-        minutes: float = 15,
-        max_minutes: float | None = None,
+        guard: NonFiniteGuard,
+        run: RunConfig,
     ) -> None:
-        self.monitor, self.mode = monitor, mode
-        self._serialize, self._minutes, self._max_minutes = serialize, minutes, max_minutes
+        self.monitor, self.mode = "val/loss", "min"
+        self.first_step = self.saved_step = 0
+        """Where this process began, and the step of `last.ckpt`."""
+        self._serialize, self._guard, self._run = serialize, guard, run
+        self._is_running = self._has_validated = False
         self._stop = StopRequest()
         self._ends_step = False
         self._votes: Callable[[], list[float]] | None = None
@@ -56,9 +59,16 @@ class CheckpointSaver(Checkpoint):
     def on_fit_start(self, trainer: pl.Trainer, module: Any) -> None:
         # Lightning restores what it finds here when it ends, so no signal meets a default handler.
         self._stop.listen()
+        self.first_step = trainer.global_step
+        self.saved_step = (
+            trainer.global_step if Path(trainer.default_root_dir, LAST).exists() else 0
+        )
+        if self._run.warmup_only and trainer.global_step >= module.warmup_steps:
+            raise RunInterrupted("The warm-up has ended already.", None)
 
     def on_train_start(self, trainer: pl.Trainer, module: Any) -> None:
         self._stop.listen()  # Lightning's handler would talk to the other ranks mid-step.
+        self._is_running = True
 
     def on_sanity_check_start(self, trainer: pl.Trainer, module: Any) -> None:
         self._stop.listen()
@@ -72,9 +82,23 @@ class CheckpointSaver(Checkpoint):
         if self._ends_step and world_size() > 1:  # The votes travel during the backward pass.
             self._votes = self._vote(trainer)
 
-    def on_train_batch_end(self, trainer: pl.Trainer, *_: Any, **__: Any) -> None:
-        if self._ends_step:
-            self._save_or_stop_if_due(trainer)
+    def on_train_batch_end(
+        self, trainer: pl.Trainer, module: Any, outputs: Any, batch: Any, index: int
+    ) -> None:
+        if not self._ends_step:
+            return
+        if trainer.global_step == module.warmup_steps:
+            self._save(trainer, WARMUP, required=self._run.warmup_only)
+            if self._run.warmup_only:
+                self._save(trainer)
+                raise RunInterrupted(f"The warm-up ended at step {trainer.global_step}.", None)
+        self._save_or_stop_if_due(trainer)
+
+    def on_validation_start(self, trainer: pl.Trainer, module: Any) -> None:
+        # If validation needs too much memory, the system kills the first one without a word.
+        if not self._has_validated and self.saved_step < trainer.global_step:
+            self._save(trainer)
+        self._has_validated = True
 
     def on_validation_batch_start(self, trainer: pl.Trainer, *_: Any, **__: Any) -> None:
         if world_size() > 1:
@@ -85,8 +109,9 @@ class CheckpointSaver(Checkpoint):
 
     def on_validation_end(self, trainer: pl.Trainer, module: Any) -> None:
         logged, state = trainer.callback_metrics, self._state
+        if not logged.get("val/samples", 1):  # The other figures are those of the one before.
+            raise RunError("validation found nothing to read; see that its data is there")
         if self.monitor not in logged:
-            self._save(trainer)
             found = ", ".join(name for name in logged if name.startswith("val/"))
             raise RunError(f"validation gave no {self.monitor} to choose {BEST} by, only {found}")
         state["validated_step"], state["samples"] = (
@@ -94,6 +119,11 @@ class CheckpointSaver(Checkpoint):
             int(logged.get("val/samples", 0)),
         )
         state["score"] = rounded(logged[self.monitor])
+        if not math.isfinite(logged.get("val/loss", 0)):
+            log_warning(
+                f"The validation loss at step {trainer.global_step} is not finite",
+                "the-validation-loss-is-not-finite",
+            )
         # Once the warm-up has ended, the best is chosen among later checkpoints only.
         now = not getattr(module, "warming_up", False), state["score"]
         before = state["best_is_equilibrium"], state["best_score"]
@@ -111,11 +141,29 @@ class CheckpointSaver(Checkpoint):
     def on_train_epoch_end(self, trainer: pl.Trainer, module: Any) -> None:
         self._save(trainer, required=_finished(trainer) or trainer.should_stop)
 
+    def on_exception(self, trainer: pl.Trainer, module: Any, exception: BaseException) -> None:
+        """Save the last whole step. The other ranks may be dead or waiting, so each one that meets
+        an error does this alone."""
+        is_error = isinstance(exception, Exception) and not isinstance(exception, RunInterrupted)
+        if not (is_error and self._is_running and self.saved_step < trainer.global_step):
+            return
+        folder = Path(trainer.default_root_dir)
+        # After some errors the device is of no more use, and the first error is the one to tell.
+        with suppress(Exception), turn_to_save(folder, trainer.is_global_zero):
+            # All ranks have the same weights, but rank 0's statistics are those that count.
+            is_saved = not trainer.is_global_zero and saved_step(folder) >= trainer.global_step
+            if is_saved or (
+                self._guard.rewind(trainer)
+                and not self._guard.check_weights(module)
+                and not self._write(trainer, LAST, required=False)
+            ):
+                self.saved_step = trainer.global_step
+
     def _vote(self, trainer: pl.Trainer) -> Callable[[], list[float]]:
         """Tell all ranks whether a checkpoint is due, time is up, or a signal has come."""
         now, received = monotonic(), self._stop.received()
-        due = now - self._saved_at >= 60 * self._minutes
-        late = now - self._started >= 60 * (self._max_minutes or math.inf)
+        due = now - self._saved_at >= 60 * self._run.checkpoint_minutes
+        late = now - self._started >= 60 * (self._run.max_minutes or math.inf)
         flags = [float(flag) for flag in (due, late, *(received == each for each in SIGNALS))]
         return start_sum(flags, trainer.strategy.root_device)
 
@@ -137,22 +185,33 @@ class CheckpointSaver(Checkpoint):
     def _save(self, trainer: pl.Trainer, name: str = LAST, required: bool = False) -> bool:
         """Write a checkpoint. If that fails the run goes on, unless it is about to end."""
         self._saved_at = monotonic()
-        catch_up(trainer)
-        if trainer.callback_metrics.get("bad_steps", 0) and not _finished(trainer):
+        self._guard.catch_up(trainer)
+        if self._guard.bad_steps and not (_finished(trainer) or name == WARMUP):
             return False
         share_unreadable(trainer)
-        failure = self._write(trainer, name, required) if trainer.is_global_zero else None
-        failure = trainer.strategy.broadcast(failure)
+        spoilt = failure = None
+        if trainer.is_global_zero:
+            spoilt = self._guard.check_weights(trainer.lightning_module)
+            failure = None if spoilt else self._write(trainer, name, required)
+        spoilt, failure = trainer.strategy.broadcast((spoilt, failure))
+        if spoilt:
+            raise RunError(
+                f"{spoilt} is not finite after step {trainer.global_step}, so earlier checkpoints "
+                "are kept; try a lower optim.lr, or trainer.gradient_clip_val"
+            )
         if failure and required:
             raise RunError(failure)
         if failure:
             log_warning(f"{failure}. Training goes on", "a-write-failed")
+        elif name == LAST:
+            self.saved_step = trainer.global_step
         return not failure
 
     def _write(self, trainer: pl.Trainer, name: str, required: bool) -> str | None:
         data, folder = self._serialize(trainer), Path(trainer.default_root_dir)
+        is_new = name == LAST and self.saved_step != trainer.global_step
         try:
-            write_atomically(folder / name, data, folder / PREVIOUS if name == LAST else None)
+            write_atomically(folder / name, data, folder / PREVIOUS if is_new else None)
         except OSError as error:
             failure = (
                 f"Could not write {folder / name} ({error.strerror}); earlier checkpoints are whole"

@@ -35,6 +35,9 @@ class NonFiniteGuard(pl.Callback):
         self._saved: list[Tensor] = []
         self._losses: list[Tensor] = []
         self._found_inf: Tensor | None = None
+        self._finite: list[str] = []
+        self._begun = self._stepping = -1
+        """The latest step that has begun, and that has reached the optimiser."""
         self._unread: dict[int, Tensor] = {}
         """For each step: whether it was skipped, the sum of its losses, and the loss scale."""
 
@@ -49,6 +52,8 @@ class NonFiniteGuard(pl.Callback):
         for buffer in filter(is_writable, module.buffers()):
             alike.setdefault((buffer.device, buffer.dtype), []).append(buffer)
         self._buffers = list(alike.values())
+        # Some models keep infinities on purpose, as in a mask.
+        self._finite = [name for name, value in _learned(module).items() if value.isfinite().all()]
         # A loss scaler sets its own `found_inf` just before the step.
         trainer.optimizers[0].register_step_pre_hook(self._tell)
 
@@ -58,6 +63,7 @@ class NonFiniteGuard(pl.Callback):
         if index % trainer.accumulate_grad_batches == 0:
             with torch.no_grad():
                 self._saved, self._losses = list(map(joined, self._buffers)), []
+            self._begun = trainer.global_step
 
     def on_before_backward(self, trainer: pl.Trainer, module: Any, loss: Tensor) -> None:
         self._losses.append(loss.detach().float().reshape(()))
@@ -65,7 +71,7 @@ class NonFiniteGuard(pl.Callback):
     def on_before_optimizer_step(
         self, trainer: pl.Trainer, module: pl.LightningModule, optimizer: Any
     ) -> None:
-        scaler = loop.scaler(trainer)
+        self._stepping, scaler = trainer.global_step, loop.scaler(trainer)
         takes_found_inf = getattr(optimizer, TAKES_FOUND_INF, False)
         if scaler is not None and takes_found_inf:
             # Lightning leaves that to such optimisers, and so refuses to clip for them.
@@ -107,6 +113,27 @@ class NonFiniteGuard(pl.Callback):
         for buffers, saved in zip(self._buffers, self._saved):
             write_back(buffers, saved.where(is_bad.to(saved.device), joined(buffers)))
 
+    def check_weights(self, module: pl.LightningModule) -> str | None:
+        """The name of a weight or a statistic that is no longer finite, if there is one."""
+        learned = _learned(module)
+        values = {name: learned[name].detach() for name in self._finite if name in learned}
+        if not values or torch.nn.utils.get_total_norm(values.values(), math.inf).isfinite():
+            return None
+        return next(name for name, value in values.items() if not value.isfinite().all())
+
+    @torch.no_grad()
+    def rewind(self, trainer: pl.Trainer) -> bool:
+        """After an error, undo the step that it cut short, and return whether the run is then as
+        it was after a good step. This needs no other rank."""
+        if self._stepping == trainer.global_step:  # The optimiser may have done half its work.
+            return False
+        if self._begun == trainer.global_step:
+            for buffers, saved in zip(self._buffers, self._saved):
+                write_back(buffers, saved)
+        unread, self._unread = [bool(row[0]) for row in self._unread.values()], {}
+        self.skipped += sum(unread)
+        return not (unread[-1] if unread else self.bad_steps)
+
     def catch_up(self, trainer: pl.Trainer) -> bool:
         """Wait for the steps so far, tell of the skipped ones, and return whether the last was
         one. All ranks must call it."""
@@ -135,6 +162,12 @@ class NonFiniteGuard(pl.Callback):
                 f"{self.bad_steps} steps in a row were not finite. Checkpoints from before "
                 "them are kept; try a lower optim.lr, or trainer.gradient_clip_val"
             )
+
+
+def _learned(module: pl.LightningModule) -> dict[str, Tensor]:
+    statistics = {name: value for name, value in module.named_buffers() if ".running_" in name}
+    found = dict(module.named_parameters()) | statistics
+    return {name: value for name, value in found.items() if value.numel() and not value.is_sparse}
 
 
 def catch_up(trainer: Any) -> None:

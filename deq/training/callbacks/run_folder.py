@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -17,6 +18,7 @@ from deq.training import loop, run_state
 from deq.training.errors import RunError, user_errors
 from deq.training.finetune import start_from
 from deq.training.loggers import run_loggers
+from deq.training.metrics_file import last_logged_step
 
 
 class RunFolder(pl.Callback):
@@ -31,9 +33,10 @@ class RunFolder(pl.Callback):
 
     def setup(self, trainer: pl.Trainer, module: Any, stage: str) -> None:
         found: Any = None
+        has_our_data = partial(run_state.has_our_data, trainer.datamodule)  # type: ignore[attr-defined]
         if trainer.is_global_zero:
             try:
-                folder = folders.make_folder(self._config, self._recipe)
+                folder = folders.make_folder(self._config, self._recipe, has_our_data)
                 self._lock = folders.lock_folder(folder)
                 found = folder, folders.latest_checkpoint(folder)
             except (ValueError, OSError) as error:
@@ -45,11 +48,16 @@ class RunFolder(pl.Callback):
         with user_errors():
             if latest is not None:
                 run_state.resume(trainer, read_checkpoint(latest), folder)
+            elif (source := self._config.run.branch) is not None:
+                run_state.branch(trainer, source)
             elif (source := self._config.run.finetune) is not None:
                 start_from(source, module.model, trainer.datamodule.class_names)  # type: ignore[attr-defined]
                 if module.ema is not None:
                     module.ema.set(module.model)
+        trainer.profiler.dirpath = folder / "profile"  # type: ignore[attr-defined]
         if trainer.is_global_zero:
+            if latest != folder / folders.LAST:
+                _keep_later_logs(folder, trainer.global_step)
             self._write_config(folder, required=latest is None)
             trainer.loggers = run_loggers(self._config, folder, trainer.global_step, self._loggers)
             for logger in trainer.loggers:
@@ -66,9 +74,19 @@ class RunFolder(pl.Callback):
                 raise RunError(failure) from None
             log_warning(f"{failure}. Training goes on", "a-write-failed")
 
-    def teardown(self, trainer: pl.Trainer, module: Any, stage: str) -> None:
+    def close(self) -> None:
+        """Unlock the folder. Lightning has no hook that follows all writes, also after an error."""
         if self._lock is not None:
             self._lock.release()
 
-    def on_exception(self, trainer: pl.Trainer, module: Any, exception: BaseException) -> None:
-        self.teardown(trainer, module, "fit")
+
+def _keep_later_logs(folder: Path, step: int) -> None:
+    """The run will write over its log from `step` on, and may not repeat what was there."""
+    if (last := last_logged_step(folder)) > step:
+        with user_errors():
+            copy = folders.keep_logs(folder)
+        log_warning(
+            f"The log of {folder} reaches step {last}, but {folders.LAST} is missing, so the run "
+            f"begins at step {step}. The earlier logs are kept in {copy}",
+            "the-checkpoints-are-missing",
+        )

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any, Literal
 
 from torch import Tensor, nn
@@ -75,6 +75,10 @@ class Task(nn.Module):
     def augment(self, inputs: Any, target: Any) -> tuple[Any, Any]:
         """Change a training batch. The loss gets the new target, and the metrics the old one."""
         return inputs, target
+
+    def parts(self, inputs: Any, target: Any) -> Iterator[tuple[Any, Any]]:
+        """Cut an evaluation batch into parts that fit in memory. By default it is one part."""
+        yield inputs, target
 
     def forward(self, model: nn.Module, inputs: Any) -> Any:
         """The model's output."""

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+import math
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import torch
@@ -13,6 +14,10 @@ from deq._core.checks import check_int, check_number
 from deq.data.readers.base import IGNORE_INDEX
 from deq.models.segmenter import resize
 from deq.training.tasks.base import Task
+from deq.training.tiles import LARGEST_TILE, tiles
+
+_MOST_LOGITS = 2**27
+"""In one pass of an evaluation. They take 512 MiB, and the loss as much again."""
 
 
 class IoU(Metric):
@@ -93,6 +98,22 @@ class SegmentationTask(Task):
             for weight in weights.tolist():
                 check_number("each class weight", weight, zero=True)
         self.register_buffer("class_weights", weights, persistent=False)
+
+    def parts(self, inputs: Any, target: Any) -> Iterator[tuple[Any, Any]]:
+        """Large images go one by one, and very large ones in tiles. Each pixel counts once."""
+        most = min(_MOST_LOGITS // self.num_classes, LARGEST_TILE**2)
+        is_plain = isinstance(inputs, Tensor) and isinstance(target, Tensor)
+        if not is_plain or inputs.shape[2:] != target.shape[-2:]:
+            yield inputs, target
+        elif (pixels := math.prod(inputs.shape[2:])) <= most:
+            count = _MOST_LOGITS // self.num_classes // pixels
+            yield from zip(inputs.split(count), target.split(count))
+        else:
+            for image, mask in zip(inputs.split(1), target.split(1)):
+                for seen, kept, inner in tiles(image.shape[2], image.shape[3], math.isqrt(most)):
+                    labels = torch.full_like(mask[..., *seen], IGNORE_INDEX, dtype=torch.int64)
+                    labels[..., *inner] = mask[..., *kept]
+                    yield image[..., *seen], labels
 
     def loss(self, output: Any, target: Any) -> Tensor:
         logits, labels = _aligned(output, target, self.num_classes, self.ignore_index)
