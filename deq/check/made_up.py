@@ -12,7 +12,7 @@ from PIL import Image
 
 from deq.config.schema import Config, DataConfig
 from deq.data.images import crop_size
-from deq.data.readers.mask_factory import has_masks
+from deq.data.layout import has_masks
 
 
 class _Set(NamedTuple):
@@ -49,7 +49,7 @@ def with_made_up_data(config: Config, folder: Path, images: int) -> Config:
     with no logger, callback or checkpoint of the user's."""
     config = copy.deepcopy(config)
     data, expected = config.data, _expected(config.data)
-    masks = has_masks(data.labels, data.root)
+    masks = has_masks(data)
     data.num_classes = data.num_classes or len(config.optim.class_weights or ()) or expected.classes
     data.image_size = data.image_size or (256 if masks else expected.size)
     if expected.channels == 1 and not any(
@@ -57,7 +57,7 @@ def with_made_up_data(config: Config, folder: Path, images: int) -> Config:
     ):
         data.mean = (0.5,)
     data.name, data.root, data.labels = "folder", str(folder), "masks" if masks else "classes"
-    data.train_split = data.val_split = None
+    data.train_split = data.val_split = data.image_folder = data.mask_folder = None
     config.trainer.logger = config.trainer.callbacks = ()
     config.run.wandb = config.run.mlflow = config.run.finetune = config.run.max_minutes = None
     config.run.branch, config.run.warmup_only, config.trainer.profiler = None, False, None

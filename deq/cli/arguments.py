@@ -18,7 +18,7 @@ from deq.options import parse, short_repr
 
 _INTRODUCTION = """\
 usage: deq-train [--config RECIPE] [--solver SOLVER] [--backward METHOD] [--KEY VALUE ...]
-       deq-train {{check,validate,predict,diagnose,convert,export,compare,sweep}} --help
+       deq-train {{check,preview,validate,predict,diagnose,convert,export,compare,sweep}} --help
 
 Train a multiscale deep equilibrium model. With no arguments, a small one on digits.
 

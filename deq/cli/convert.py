@@ -5,6 +5,7 @@ from __future__ import annotations
 import argparse
 from pathlib import Path
 
+from deq._core.advice import log_warning
 from deq.checkpoint.files import read_tensors, write_atomically
 from deq.checkpoint.format import serialize
 from deq.checkpoint.official import load_official_weights, official_state_dict, read_official_config
@@ -15,9 +16,8 @@ from deq.config.schema import Config, DataConfig, DEQConfig
 from deq.config.yaml_files import read_yaml
 from deq.data.images import crop_size
 from deq.data.readers.folder import read_class_folders
-from deq.data.readers.listing import unnamed_classes
-from deq.data.readers.mask_factory import CITYSCAPES_CLASSES
-from deq.data.readers.mask_layout import read_class_names
+from deq.data.classes import read_class_names, unnamed_classes
+from deq.data.mask_labels import CITYSCAPES_CLASSES
 
 _RECIPES = {
     "cifar": "cifar10_large",
@@ -73,6 +73,13 @@ def run(args: argparse.Namespace) -> None:
 
 
 def _class_names(path: Path) -> list[str]:
-    if path.is_dir():
-        return read_class_folders(path).names or []
-    return read_class_names(path)
+    if not path.is_dir():
+        return read_class_names(path) or []
+    names = read_class_folders(path).names or []
+    if all(map(str.isdecimal, names)) and names != sorted(names, key=int):
+        log_warning(
+            f"The folders in {path} are taken in the order 0, 1, 10, in which the official code "
+            "trains on them. If their numbers are the model's own, leave out --classes",
+            "the-classes-are-in-doubt",
+        )
+    return names

@@ -15,9 +15,9 @@ from deq.cli.revised import as_it_was_meant
 from deq.config.build import backward_of, budget_schedule
 from deq.config.keys import check_keys, dotted
 from deq.config.recipes import override_solver, read_with_bases, recipes
-from deq.config.schema import Config, flatten
+from deq.config.schema import Config, DataConfig, flatten
 from deq.config.values import TEXT_KEYS, normalize, to_config
-from deq.data.readers.mask_factory import has_masks
+from deq.data.layout import has_masks
 from deq.models.config import MDEQConfig
 from deq.options import parse
 from deq.solvers.base import Solver
@@ -155,7 +155,8 @@ def _take_from_checkpoint(settings: Settings, flags: dict[str, Any]) -> None:
     keys = [*_FROM_CHECKPOINT, "deq.warmup_depth"]
     if not custom:
         keys += ["solver", *(key for key in _MDEQ_KEYS if key != "model.channels_last")]
-    masks = has_masks(given.get("data.labels", "auto"), given.get("data.root"))
+    places = ("labels", "root", "image_folder", "mask_folder")
+    masks = has_masks(DataConfig(**{k: given[f"data.{k}"] for k in places if f"data.{k}" in given}))
     if masks != (source["data.labels"] == "masks"):
         keys = [key for key in keys if not key.startswith(_BY_TASK)]
         if not custom:  # A classifier's head needs a width for each of the checkpoint's scales.

@@ -35,6 +35,8 @@ _OTHER_NAMES = {
     "trainer.sync_batchnorm": "sync_bn",
     "trainer.logger": "loggers",
     "data.root": "data_dir data_path data_root dataset_path dir path folder",
+    "data.image_folder": "img_dir image_dir images_dir img_path",
+    "data.mask_folder": "ann_dir mask_dir masks_dir seg_map_path",
     "data.name": "dataset dataset_name",
     "data.batch_size": "bs batch global_batch_size train_batch_size",
     "data.device_batch_size": "per_device_train_batch_size batch_size_per_gpu micro_batch_size",

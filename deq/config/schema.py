@@ -100,14 +100,19 @@ class DataConfig:
         val_share: Without a validation split, hold out this share of each class.
         split_seed: Chooses the images that are held out.
         image_column: In Parquet files, the images' column. Default: image or img.
-        label_column: In Parquet files, the labels' column. Default: label, labels or fine_label.
+        label_column: The labels' column in Parquet files or a metadata table, or their key in a
+            shard's JSON files. Default: the first of label, labels, fine_label, class, cls, category.
         cache: A folder for the indexes of tar shards and a copy of the images in Parquet files.
             Default: ~/.cache/shine-deq.
-        labels: classes to classify, masks to segment, or auto to go by the folders.
+        labels: classes to classify, masks to segment, or auto to go by the folders and stop if
+            they leave a doubt.
         ignore_label: In masks, the label of pixels that don't count, or null.
         scale_range: With masks, the least and the most that resized_crop scales an image by.
         color_jitter: Change brightness, contrast and saturation at random, by up to this share.
         random_erasing: The share of training images in which a rectangle is filled with noise.
+        image_folder: Where the images are under data.root, for a layout that isn't recognised.
+            {split} stands for a split's name.
+        mask_folder: Where their masks are, in the same form.
     """
 
     name: str = "digits"
@@ -138,6 +143,8 @@ class DataConfig:
     scale_range: tuple[float, float] = (0.5, 2.0)
     color_jitter: float = 0.0
     random_erasing: float = 0.0
+    image_folder: str | None = None
+    mask_folder: str | None = None
 
 
 @dataclass

@@ -24,6 +24,16 @@ def entries(folder: str | Path, check_links: bool = True) -> list[os.DirEntry[st
     return kept
 
 
+def folders_in(folder: Path, check_links: bool = False) -> list[Path]:
+    """The folders among its `entries`."""
+    return [folder / entry.name for entry in entries(folder, check_links) if entry.is_dir()]
+
+
+def holds_images(folder: Path) -> bool:
+    """Whether a folder has images of its own, rather than only in its folders."""
+    return any(is_image(entry.name) for entry in entries(folder))
+
+
 def check_link(path: str | Path) -> None:
     """Raise for a link to nothing, which often means that a disk isn't mounted."""
     if os.path.islink(path) and not os.path.exists(path):

@@ -17,6 +17,8 @@ from torchvision.transforms import functional
 # Not every format that Pillow knows: some would start an outside program.
 _FORMATS = ("JPEG", "PNG", "BMP", "GIF", "TIFF", "WEBP", "PPM", "AVIF")
 MAX_PIXELS, MAX_ASPECT_RATIO = 175_000_000, 1000
+_CUT = "cut_to_8_bits"
+_TURNS = ("FLIP_LEFT_RIGHT", "ROTATE_180", "FLIP_TOP_BOTTOM", "TRANSPOSE", "ROTATE_270", "TRANSVERSE", "ROTATE_90")
 
 
 class UnreadableImage(OSError):
@@ -32,12 +34,14 @@ def open_image(path: str | Path, content: bytes | None = None) -> Image.Image:
             Image.open(source, formats=_FORMATS) as image,
         ):
             _check_size(*image.size)  # from the header, before any memory is taken
+            is_deep = any(";16" in str(tile[3]) for tile in image.tile)
             image.load()
     except Image.UnidentifiedImageError:
         raise UnreadableImage(f"{path} (damaged, or not in a supported format)") from None
     except Exception as error:  # decoders raise all kinds
         raise UnreadableImage(f"{path} ({error})") from None
     image.filename = str(path)
+    image.info[_CUT] = is_deep and image.mode in ("RGB", "RGBA", "RGBX", "LA")
     return image
 
 
@@ -50,15 +54,61 @@ def upright(image: Image.Image) -> Image.Image:
         return image.copy()
 
 
-def upright_size(path: str) -> tuple[int, int] | None:
-    """The width and height of `upright`, from the file's header, or `None` if that is damaged."""
+def turn(image: Image.Image, orientation: int) -> Image.Image:
+    """The image turned as this EXIF orientation, from 2 to 8, says."""
+    return image.transpose(Image.Transpose[_TURNS[orientation - 2]])
+
+
+def orientation_of(image: Image.Image) -> int:
+    """Its EXIF orientation, where 1 is upright."""
+    try:
+        # A PNG's own getexif would decode the whole image to look for more metadata.
+        found = Image.Image.getexif(image).get(ExifTags.Base.Orientation, 1)
+    except Exception:  # the pixels are fine even where the metadata is not
+        return 1
+    return found if found in range(2, 9) else 1
+
+
+def upright_size(path: str) -> tuple[tuple[int, int], int] | None:
+    """The width and height of `upright`, and the orientation, or `None` if the file is damaged."""
     try:
         with Image.open(path, formats=_FORMATS) as image:
-            # A PNG's own getexif would decode the whole image to look for more metadata.
-            turned = Image.Image.getexif(image).get(ExifTags.Base.Orientation, 1) in (5, 6, 7, 8)
-            return upright(image).size if turned else image.size
+            orientation = orientation_of(image)
+            return upright(image).size if orientation > 4 else image.size, orientation
     except Exception:  # decoders raise all kinds
         return None
+
+
+def is_cut_to_8_bits(image: Image.Image) -> bool:
+    """Whether its file has several 16-bit channels, of which Pillow keeps the upper 8 bits."""
+    return bool(image.info.get(_CUT))
+
+
+def _has_data_band(image: Image.Image) -> bool:
+    """Whether its last band is tagged as opacity, but looks like a measurement such as infrared.
+    Opacity is mostly all or nothing."""
+    if image.mode not in ("RGBA", "LA"):
+        return False
+    counts = image.getchannel("A").histogram()
+    return counts[255] <= sum(counts[1:255])
+
+
+def oddity(image: Image.Image) -> str | None:
+    """What the model won't get of an image that `open_image` has read, if anything."""
+    is_tiff, tags = image.format == "TIFF", getattr(image, "tag_v2", {})
+    has_more = tags.get(ExifTags.Base.SamplesPerPixel, 0) > len(image.getbands())
+    if has_more or image.mode == "RGBX" or (is_tiff and _has_data_band(image)):
+        return "has a further band that doesn't look like opacity, which is left out"
+    if _has_data_band(image):
+        return (
+            "is mostly see-through, so it is laid on white; if its last band is a measurement such "
+            "as infrared, save it without that"
+        )
+    if is_tiff and getattr(image, "is_animated", False):
+        return "has several pages, of which only the first is read"
+    if image.mode.startswith("I;16") and np.asarray(image).max() < 2**14:
+        return "uses only a quarter of its 16 bits' range, so it comes out dark"
+    return None
 
 
 def _check_size(width: int, height: int) -> None:
@@ -74,8 +124,8 @@ def _white_level(image: Image.Image) -> float:
     low, high = float(values.min()), float(values.max())
     if image.mode.startswith("I;16") or (image.mode == "I" and image.format in ("PNG", "PPM")):
         (bits, *_) = getattr(image, "tag_v2", {}).get(ExifTags.Base.BitsPerSample, (16,))
-        # Instruments often put 8 to 12 bits into a 16-bit TIFF, and don't say how many.
-        if bits < 16 or not 0 < high < (4096 if image.format == "TIFF" else 256):
+        # Instruments often put 8 to 12 bits into a 16-bit file, and don't say how many.
+        if bits < 16 or not 0 < high < 4096:
             return 2**bits - 1
         problem = f"it has 16 bits but no value above {high:g}, so it would be nearly black"
     else:
@@ -86,8 +136,11 @@ def _white_level(image: Image.Image) -> float:
             if low >= -0.01 * white and least <= high <= 1.01 * white:
                 return white
         problem = f"its values, {low:g} to {high:g}, span none of 0–1, 0–255 and 0–65535"
-    name = getattr(image, "filename", "") or "the image"
-    raise UnreadableImage(f"{name} ({problem}; rescale it)")
+    raise _out_of_range(image, problem)
+
+
+def _out_of_range(image: Image.Image, problem: str) -> UnreadableImage:
+    return UnreadableImage(f"{getattr(image, 'filename', '') or 'the image'} ({problem}; rescale it)")
 
 
 @dataclass(frozen=True)
@@ -115,12 +168,15 @@ class Preprocess:
         """The image as a viewer shows it: upright, on white, and in 8-bit grey or RGB."""
         white = _white_level(image) if image.mode.startswith("I") or image.mode == "F" else None
         inverted = getattr(image, "tag_v2", {}).get(ExifTags.Base.PhotometricInterpretation) == 0
+        if is_cut_to_8_bits(image) and np.asarray(image.convert("RGB")).max() < 16:
+            raise _out_of_range(image, "it has 16 bits but no value above 4095, so it would be black")
+        is_opaque = image.format == "TIFF" and _has_data_band(image)
         image = upright(image)
         if white is not None:  # Pillow's own conversion would clip at 255.
             values = np.nan_to_num(np.asarray(image, dtype=np.float32)) * (255 / white)
             values = 255 - values if inverted else values
             image = Image.fromarray(values.round().clip(0, 255).astype(np.uint8))
-        if image.has_transparency_data:
+        if image.has_transparency_data and not is_opaque:
             paper = Image.new("RGBA", image.size, "white")
             image = Image.alpha_composite(paper, image.convert("RGBA"))
         return image.convert("L" if len(self.mean) == 1 else "RGB")

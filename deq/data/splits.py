@@ -4,34 +4,51 @@ from __future__ import annotations
 
 import os
 import zlib
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, TypeGuard
 
 import numpy as np
+from PIL import Image
 
+from deq._core.advice import log_warning
 from deq.config.schema import Config
 from deq.data.dataset import BatchDataset, create_dataset
-from deq.data.images import UnreadableImage
+from deq.data.found import Found, find_evaluation, find_splits
+from deq.data.images import UnreadableImage, oddity
+from deq.data.layout import has_masks
 from deq.data.readers.base import ArrayReader
-from deq.data.readers.factory import find_splits, find_validation
-from deq.data.readers.listing import describe, unnamed_classes
-from deq.data.readers.mask_factory import find_mask_splits, find_mask_validation, has_masks
 from deq.data.readers.mask_reader import MaskReader
 
 _LARGEST_DEFAULT_CROP = 256
 
 
 @dataclass
+class EarlierReading:
+    """How earlier releases read data whose classes are called by numbers, where that differs.
+
+    Attributes:
+        class_names: They sorted them as text: 0, 1, 10.
+        val_labels: For each class, the label that it had in validation. They took a bare number for
+            a place in that order.
+    """
+
+    class_names: list[str] | None = None
+    val_labels: list[int] | None = None
+
+
+@dataclass
 class Splits:
-    """The training and validation images."""
+    """The training and validation images. `config` has the settings that were left to the data."""
 
     train: BatchDataset
     val: BatchDataset
     class_names: list[str]
     report: str
+    config: Config
+    earlier: EarlierReading
 
     @property
     def unreadable(self) -> list[str]:
@@ -39,35 +56,37 @@ class Splits:
         readers = (self.train.reader, self.val.reader)
         return [name for s in readers if isinstance(s, ArrayReader) for name in s.unreadable]
 
-    def identity(self) -> dict[str, int]:
+    def identity(self, as_earlier: bool = False) -> dict[str, int]:
         """The counts of images, and a checksum of their labels in order."""
         readers = (self.train.reader, self.val.reader)
         train, val = (r.checksums if isinstance(r, MaskReader) else r.labels for r in readers)
+        if as_earlier and self.earlier.val_labels:
+            val = np.array(self.earlier.val_labels)[val]
         checksum = zlib.crc32(np.concatenate([train, val]).astype("<i8").tobytes())
         return {"training": len(train), "validation": len(val), "labels": checksum}
 
     def fingerprint(self) -> int:
         """A checksum of a few training images. It tells apart sets that have the same labels."""
-        reader, checksum = self.train.reader, 0
-        for index in np.linspace(0, len(reader) - 1, 8, dtype=int).tolist():
-            with suppress(UnreadableImage):
-                checksum = zlib.crc32(reader.image(index).tobytes(), checksum)
-        return checksum
+        return zlib.crc32(b"".join(image.tobytes() for image in _sample(self.train.reader, 8)))
 
 
-def open_splits(config: Config) -> Splits:
-    """Open both splits, and fill in the settings that were left to the data."""
-    data = config.data
-    data.labels = "masks" if has_masks(data.labels, data.root) else "classes"
-    _check_settings(config)
-    train: Any
-    val: Any
-    if data.labels == "masks":
-        train, val, names, report = find_mask_splits(data)
-    else:
-        found = find_splits(data)
-        train, val, names = found.train.reader, found.val.reader, found.class_names
-        report = str(found)
+def _sample(reader: Any, count: int) -> Iterator[Image.Image]:
+    for index in np.unique(np.linspace(0, len(reader) - 1, count, dtype=int)).tolist():
+        with suppress(UnreadableImage):
+            yield reader.image(index)
+
+
+def open_splits(config: Config, known: Iterable[Sequence[str]] = ()) -> Splits:
+    """Open both splits. `known` is as in `find_splits`."""
+    check_settings(config)
+    return splits_of(find_splits(config.data, known), config)
+
+
+def splits_of(found: Found, config: Config) -> Splits:
+    """The datasets for what was found. `config` stays as it is."""
+    labels: Any = "masks" if found.has_masks else "classes"
+    data = replace(config.data, labels=labels, ignore_label=found.ignore_label)
+    train, val, names = found.train.reader, found.val.reader, found.classes
     if data.num_classes not in (None, len(names)):
         raise ValueError(
             f"the data has {len(names)} classes, but the model is set to {data.num_classes}; "
@@ -86,35 +105,39 @@ def open_splits(config: Config) -> Splits:
     data.mean, data.std = mean, std
     if len(mean) != len(std) or channels not in (1, 3):
         raise ValueError("data.mean and data.std must both have 1 value for grey, or 3 for colour")
+    config = replace(config, data=data)
+    _warn_of_oddities(train, val)
     datasets = create_dataset(train, config, True), create_dataset(val, config, False)
-    return Splits(*datasets, names, report)
+    earlier = EarlierReading()
+    if not found.train.numbered and found.train.names != names:
+        earlier.class_names = found.train.names
+    if found.val.names is None and not found.has_masks and all(map(str.isdecimal, names)):
+        earlier.val_labels = list(map(int, names))
+    return Splits(*datasets, names, str(found), config, earlier)
 
 
 def open_evaluation(
     config: Config, classes: list[str], root: str | None, split: str | None
 ) -> tuple[BatchDataset, str]:
     """The images to measure a trained model on, and where they are from."""
-    if config.data.labels == "masks":
-        reader, source = find_mask_validation(config.data, classes, root, split)
-        return create_dataset(reader, config, False), source
-    if root is not None and has_masks("auto", root):
-        raise ValueError(f"{root} holds images with masks, but the model is a classifier")
-    named = classes != unnamed_classes(len(classes))
-    listing = find_validation(config.data, classes if named else None, root, split)
-    if listing.names is None:
-        listing.label_by(classes)
-    elif len(listing.names) != len(classes):
-        raise ValueError(
-            f"the data has {len(listing.names)} classes, but the checkpoint {len(classes)}"
-        )
-    passed = f"; passed over {describe(listing.passed_over)}" if listing.passed_over else ""
-    return create_dataset(listing.reader, config, False), listing.source + passed
+    listing, source = find_evaluation(config.data, classes, root, split)
+    _warn_of_oddities(listing.reader)
+    return create_dataset(listing.reader, config, False), source
 
 
-def _check_settings(config: Config) -> None:
+def _warn_of_oddities(*readers: Any) -> None:
+    """The images of a set mostly come from one tool, so a few stand for all."""
+    found = {oddity(image): image for reader in readers for image in _sample(reader, 12)}
+    for problem, image in found.items():
+        if problem is not None:
+            name = getattr(image, "filename", "")
+            log_warning(f"{name} {problem}. Others may be alike", "part-of-an-image-is-lost")
+
+
+def check_settings(config: Config) -> None:
     """Raise for a setting that would have no effect on this kind of label."""
     data, optim = config.data, config.optim
-    if data.labels == "masks":
+    if has_masks(data):
         unsuited = ("randaugment", "mixup", "cutmix", "random_erasing")
         if wrong := [name for name in unsuited if getattr(data, name)]:
             raise ValueError(f"data.{wrong[0]} does not work with masks; unset it")

@@ -5,7 +5,7 @@ from __future__ import annotations
 import dataclasses
 import logging
 import os
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property, partial
 from typing import Any
 
@@ -13,16 +13,19 @@ import pytorch_lightning as pl
 import torch
 from torch import Tensor
 
+from deq._core.advice import log_warning
 from deq._core.checks import nearest
 from deq.config.schema import Config, DataConfig, TrainerConfig
 from deq.config.values import normalize, to_config
 from deq.data.dataset import BatchDataset, MaskDataset, evaluation_batch
+from deq.data.found import some
 from deq.data.images import Preprocess, build_transform
 from deq.data.loader import load_batches
 from deq.data.sampler import BatchIndices, evaluation_sampler
 from deq.data.splits import Splits, open_evaluation, open_splits
 from deq.training.collectives import gather_objects, world_size
 from deq.training.errors import RunError, record_unreadable
+from deq.training.folder import known_classes
 from deq.training.plan import Plan
 
 log = logging.getLogger(__name__)
@@ -46,6 +49,7 @@ class DataModule(pl.LightningDataModule):
     Args:
         root: The data's folder. Default: scikit-learn's digits.
         seed: For the order of the images and their augmentation.
+        class_names: The data's classes, in the order that the labels are to have.
         **settings: Any other `data.` keys of `deq-train`, such as `image_size=224`. As there,
             `batch_size` is the batch over all devices.
 
@@ -58,7 +62,12 @@ class DataModule(pl.LightningDataModule):
     """
 
     def __init__(
-        self, root: str | os.PathLike[str] | None = None, *, seed: int = 0, **settings: Any
+        self,
+        root: str | os.PathLike[str] | None = None,
+        *,
+        seed: int = 0,
+        class_names: Sequence[str] | None = None,
+        **settings: Any,
     ) -> None:
         super().__init__()
         known = [field.name for field in dataclasses.fields(DataConfig)]
@@ -74,10 +83,26 @@ class DataModule(pl.LightningDataModule):
         self.unreadable: list[str] = []
         self._met: list[str] = []
         self._epoch = self._batches = 0
+        self._order = None if class_names is None else [str(name) for name in class_names]
+
+    _order: list[str] | None = None  # Older pickles lack it.
+
+    def _open(self) -> Splits:
+        splits = open_splits(self.config, [self._order] if self._order else [])
+        if self._order not in (None, splits.class_names):
+            raise ValueError(f"class_names must hold the data's classes: {some(splits.class_names, 8)}")
+        if self._order is None and splits.earlier.class_names:
+            log_warning(
+                "The classes are called by numbers, and are in the order 0, 1, 2. A model that an "
+                "earlier release trained on them has 0, 1, 10. Pass class_names= to say which",
+                "the-classes-are-in-doubt",
+            )
+        return splits
 
     @cached_property
     def _splits(self) -> Splits:
-        splits = open_splits(self.config)
+        splits = self._open()
+        self._given, self.config = self.config, splits.config
         log.info("%s", splits.report)
         record_unreadable(self.unreadable, splits.unreadable, self.config.data.max_unreadable)
         return splits
@@ -115,14 +140,15 @@ class DataModule(pl.LightningDataModule):
 
     def test_dataloader(self) -> Batches:
         """The batches of the split called `test`."""
-        data, _ = open_evaluation(self.config, self.class_names, None, "test")
+        classes = self.class_names  # This settles the config too.
+        data, _ = open_evaluation(self.config, classes, None, "test")
         self._met += getattr(data.reader, "unreadable", [])
         return Batches(self, data, partial(self._each_once, data))
 
     def _plan(self) -> Plan:
-        endless = TrainerConfig(max_epochs=2**40)
+        images, endless = len(self._splits.train.reader), TrainerConfig(max_epochs=2**40)
         config = Config(self.config.seed, data=self.config.data, trainer=endless)
-        return Plan(config, len(self._splits.train.reader), self._ranks[1])
+        return Plan(config, images, self._ranks[1])
 
     @property
     def _ranks(self) -> tuple[int, int]:
@@ -157,9 +183,16 @@ class DataModule(pl.LightningDataModule):
         record_unreadable(self.unreadable, names, self.config.data.max_unreadable)
 
     def state_dict(self) -> dict[str, Any]:
-        return {"unreadable": list(self.unreadable)}
+        return {"unreadable": list(self.unreadable), "class_names": self.class_names}
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        self._load_unreadable(state_dict)
+        order = state_dict.get("class_names") or self._splits.earlier.class_names
+        if order and order != self.class_names and sorted(order) == sorted(self.class_names):
+            self._order, self.config = order, self._given
+            del self._splits
+
+    def _load_unreadable(self, state_dict: dict[str, Any]) -> None:
         self.unreadable = list(dict.fromkeys([*state_dict["unreadable"], *self.unreadable]))
 
 
@@ -213,12 +246,22 @@ class RunDataModule(DataModule):
     def __init__(self, config: Config, world: int) -> None:
         super().__init__()
         self.config = config
-        self.plan = Plan(config, len(self._splits.train.reader), world)
+        images = len(self._splits.train.reader)
+        self.plan = Plan(self.config, images, world)
         self.fingerprint = self._splits.fingerprint()
 
-    def identity(self) -> dict[str, int]:
-        """What must be the same when the run resumes."""
-        return self._splits.identity()
+    def _open(self) -> Splits:
+        return open_splits(self.config, known_classes(self.config.run))
+
+    def identity(self, as_earlier: bool = False) -> dict[str, int]:
+        """What must be the same when the run resumes, or what earlier releases made of that."""
+        return self._splits.identity(as_earlier)
+
+    def state_dict(self) -> dict[str, Any]:
+        return {"unreadable": list(self.unreadable)}  # The checkpoint has the classes elsewhere.
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        self._load_unreadable(state_dict)
 
     def _plan(self) -> Plan:
         return self.plan

@@ -186,12 +186,12 @@ def prepare(config: Config, recipe: str = "run", only_device: int | None = None)
     folder.check_name(config.run)
     guard = NonFiniteGuard(config.run.max_bad_steps, config.trainer.gradient_clip_val)
     saver = CheckpointSaver(run_state.capture, guard, config.run)
-    run_folder = RunFolder(config, recipe, own_loggers(config))
+    run_folder = RunFolder(recipe, own_loggers(config))
     trainer = _make_trainer(config, cuda, [run_folder, saver, guard], only_device)
     if not trainer.is_global_zero:
         logging.getLogger("deq").setLevel(logging.ERROR)
     data = RunDataModule(config, trainer.world_size)
-    plan = data.plan
+    plan, config = data.plan, data.config
     if config.run.warmup_only and not plan.warmup:
         raise ValueError("run.warmup_only needs a warm-up, but this run has none")
     loop.set_length(trainer, plan.epochs, plan.steps)

@@ -35,7 +35,7 @@ _RUNTIME_KEYS = (
     *("trainer.enable_progress_bar", "trainer.gradient_clip_val", "model.channels_last"),
     *("trainer.logger", "trainer.callbacks", "data.cache", "deq.cuda_graph"),
     *("deq.check_gradient_every", "trainer.profiler"),
-    "data.labels",  # The data settles it, and the data is checked.
+    *("data.labels", "data.image_folder", "data.mask_folder"),  # The data itself is checked.
 )
 _METHOD_KEYS = ("solver", "backward", "deq.")
 
@@ -74,10 +74,10 @@ def make_folder(
     if name is None and "SLURM_JOB_ID" in os.environ:
         # A requeued job keeps its number; the digest tells apart the commands within one job.
         # Defaults are left out, so that a release which adds a key keeps the folder.
-        usual = _hyperparameters(Config())
+        usual, data = _hyperparameters(Config()), config.data
         chosen = sorted((k, v) for k, v in _hyperparameters(config).items() if v != usual.get(k))
-        identity: tuple[Any, ...] = (chosen, config.data.root, config.run.finetune)
-        identity += (config.run.branch,) if config.run.branch else ()
+        identity: tuple[Any, ...] = (chosen, data.root, config.run.finetune)
+        identity += tuple(filter(None, (config.run.branch, data.image_folder, data.mask_folder)))
         digest = hashlib.sha256(repr(identity).encode()).hexdigest()[:8]
         name = f"{recipe}-job{os.environ['SLURM_JOB_ID']}-{digest}"
         if os.environ.get("SLURM_RESTART_COUNT", "0") != "0" and not (root / name).exists():
@@ -218,12 +218,25 @@ def latest_checkpoint(folder: Path) -> Path | None:
     return None
 
 
-def saved_configs(root: str, name: str | None) -> Iterator[dict[str, Any]]:
-    """The configs of the saved runs that a command might resume."""
+def _saved_runs(root: str, name: str | None) -> Iterator[dict[str, Any]]:
+    """The checkpoints that a command might resume."""
     folders = [Path(root).expanduser() / name] if name is not None else []
     if name is None and "SLURM_JOB_ID" in os.environ:
         folders = _job_folders(Path(root).expanduser())
-    yield from (found["config"] for found in map(first_that_opens, folders) if found)
+    return filter(None, map(first_that_opens, folders))
+
+
+def saved_configs(root: str, name: str | None) -> Iterator[dict[str, Any]]:
+    """The configs of the saved runs that a command might resume."""
+    return (checkpoint["config"] for checkpoint in _saved_runs(root, name))
+
+
+def known_classes(run: RunConfig) -> Iterator[list[str]]:
+    """The classes of the checkpoints that a run might go on from, in their order."""
+    yield from (checkpoint["class_names"] for checkpoint in _saved_runs(run.root, run.name))
+    if source := branch_point(run.branch) if run.branch else run.finetune:
+        with suppress(OSError, ValueError):  # If the run needs it, that will be told.
+            yield read_checkpoint(source)["class_names"]
 
 
 def source_config(given: dict[str, Any], key: str, path: str | Path) -> tuple[dict[str, Any], bool]:

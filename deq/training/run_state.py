@@ -196,7 +196,7 @@ def _data_changes(checkpoint: dict[str, Any], data: RunDataModule) -> list[str]:
     ]
     if (names := checkpoint["class_names"]) != data.class_names:
         changes.append(f"other classes: {len(names)}, and now there are {data.num_classes}")
-    if not changes and before != now:
+    if not changes and before not in (now, data.identity("fingerprint" not in training)):
         changes.append(
             f"{before['training']} training images, and the {now['training']} now have other labels"
         )

@@ -5,6 +5,7 @@ from __future__ import annotations
 import os
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from pathlib import Path
 from typing import Protocol
 
 import numpy as np
@@ -26,6 +27,11 @@ class Reader(Protocol):
 
     def image(self, index: int) -> Image.Image: ...
 
+    def name(self, index: int) -> str: ...
+
+    def content(self, index: int) -> bytes:
+        """The image as it is stored."""
+
 
 @dataclass
 class ArrayReader:
@@ -42,11 +48,17 @@ class ArrayReader:
         array = self.images[index]
         return Image.fromarray(array[:, :, 0] if array.shape[2] == 1 else array)
 
+    def name(self, index: int) -> str:
+        return f"image {index}"
+
+    def content(self, index: int) -> bytes:
+        return self.images[index].tobytes()
+
 
 class FileReader:
     """Images that are decoded when asked for."""
 
-    def __init__(self, paths: Sequence[str], labels: Sequence[int]) -> None:
+    def __init__(self, paths: Sequence[str], labels: Sequence[int] | np.ndarray) -> None:
         # An array, since each loading process would end up with its own copy of a list.
         self._paths = np.array([os.fsencode(path) for path in paths])
         self.labels = np.array(labels, dtype=np.int64)
@@ -55,7 +67,13 @@ class FileReader:
         return len(self.labels)
 
     def image(self, index: int) -> Image.Image:
-        return open_image(os.fsdecode(bytes(self._paths[index])))
+        return open_image(self.name(index))
+
+    def name(self, index: int) -> str:
+        return os.fsdecode(bytes(self._paths[index]))
+
+    def content(self, index: int) -> bytes:
+        return Path(self.name(index)).read_bytes()
 
 
 class Subset:
@@ -69,6 +87,12 @@ class Subset:
 
     def image(self, index: int) -> Image.Image:
         return self._reader.image(int(self._indices[index]))
+
+    def name(self, index: int) -> str:
+        return self._reader.name(int(self._indices[index]))
+
+    def content(self, index: int) -> bytes:
+        return self._reader.content(int(self._indices[index]))
 
 
 def decode(reader: Reader, transform: Preprocess) -> ArrayReader:

@@ -5,8 +5,11 @@ from __future__ import annotations
 import hashlib
 import os
 import tempfile
+import weakref
+from collections.abc import Iterable
 from contextlib import suppress
 from pathlib import Path
+from typing import Any
 
 
 def cache_folder(chosen: str | None) -> Path:
@@ -32,8 +35,32 @@ def cache_entry(folder: Path, shard: Path, *settings: str) -> Path:
     return folder / f"{place}-{status.st_size}-{status.st_mtime_ns}"
 
 
-def remove_outdated(entry: Path) -> None:
-    """Delete what was cached for earlier versions of the same shard."""
-    for path in entry.parent.glob(f"{entry.name.partition('-')[0]}-*"):
-        if path.stem != entry.name:
+def remove_outdated(*entries: Path) -> None:
+    """Delete what was cached for earlier versions of the same shards."""
+    current = {entry.name.partition("-")[0]: entry.name for entry in entries}
+    for path in entries[0].parent.iterdir():
+        if path.stem != current.get(path.name.partition("-")[0], path.stem):
             path.unlink(missing_ok=True)
+
+
+class Lease:
+    """Keeps other jobs from deleting the cached copies of some shards, for as long as it lives.
+
+    Whoever finds no other lease on them removes the copies that are outdated. Where the file system
+    has no locks, nothing is removed.
+    """
+
+    def __init__(self, folder: Path, shards: Path, entries: Iterable[Path]) -> None:
+        name = hashlib.sha256(os.fsencode(shards)).hexdigest()[:16]
+        with suppress(OSError, ImportError):
+            import fcntl  # Windows lacks it.
+
+            file = os.open(folder / f"{name}.lease", os.O_RDWR | os.O_CREAT, 0o666)
+            weakref.finalize(self, os.close, file)
+            with suppress(OSError):
+                fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+                remove_outdated(*entries)
+            fcntl.flock(file, fcntl.LOCK_SH)
+
+    def __reduce__(self) -> Any:
+        return object, ()  # A loading process relies on its parent's.

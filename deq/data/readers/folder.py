@@ -37,8 +37,8 @@ def read_class_folders(folder: Path) -> Listing:
     if not found and loose:
         raise ValueError(
             f"{folder} holds images but no class folders; move each image to "
-            f"{folder / '<class>'}/. ImageNet's flat val/ needs LOC_val_solution.csv beside it "
-            "or above it"
+            f"{folder / '<class>'}/. Or label them in a metadata.csv, with the columns file_name "
+            "and label. ImageNet's flat val/ needs LOC_val_solution.csv beside it or above it"
         )
     if not found and {".tar", ".parquet"} & set(passed_over):
         first = next(f.path for f in walk(folder) if f.name.lower().endswith((".tar", ".parquet")))
@@ -62,4 +62,4 @@ def read_class_folders(folder: Path) -> Listing:
     classes = sorted(zip(numbers.tolist(), found.values()))
     paths = [path for _, files in classes for path in files]
     labels = [number for number, files in classes for _ in files]
-    return Listing(FileReader(paths, labels), names, "class folders", str(folder), passed_over)
+    return Listing(FileReader(paths, labels), names, "class folders", str(folder), passed_over, numbered=False)

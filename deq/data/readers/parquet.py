@@ -7,62 +7,52 @@ Like the hub's own library, this reader therefore copies the images once into a 
 from __future__ import annotations
 
 import json
+import os
 from collections import Counter
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import ExitStack, suppress
 from pathlib import Path
 from typing import Any
 
 from filelock import FileLock
 
 from deq.config.schema import DataConfig
-from deq.data.readers.cache import cache_entry, cache_folder, remove_outdated
-from deq.data.readers.listing import Listing
+from deq.data.forms import series
+from deq.data.readers.arrow import open_parquet
+from deq.data.readers.cache import Lease, cache_entry, cache_folder
+from deq.data.readers.listing import Listing, as_label
 from deq.data.readers.shards import ShardIndex, read_shards
+from deq.data.readers.tables import LABEL_COLUMNS
+
+_IMAGE_COLUMNS = ("image", "img", "jpg", "png", "webp")  # The last three are img2dataset's.
 
 
 def read_parquet(shards: list[Path], data: DataConfig) -> Listing:
-    with _open(shards[0]) as file:
+    with open_parquet(shards[0]) as file:
         schema = file.schema_arrow
-    image = _column(shards[0], schema, "image", data.image_column, ("image", "img"))
-    label = _column(
-        shards[0], schema, "label", data.label_column, ("label", "labels", "fine_label")
-    )
-    folder, names = cache_folder(data.cache), _class_names(schema, label)
+    image = _column(shards[0], schema, "image", data.image_column, _IMAGE_COLUMNS)
+    label = _column(shards[0], schema, "label", data.label_column, LABEL_COLUMNS)
+    folder = cache_folder(data.cache)
+    entries = {shard: cache_entry(folder, shard, image, label) for shard in shards}
+    lease = Lease(folder, shards[0].resolve().with_name(series(shards[0]) or "-"), entries.values())
 
     def open_shard(shard: Path) -> tuple[Path, ShardIndex]:
-        with _open(shard) as file:
-            if _class_names(file.schema_arrow, label) != names:
-                raise ValueError(f"{shard} numbers its classes differently from {shards[0].name}")
-        entry = cache_entry(folder, shard, image, label)
+        entry = entries[shard]
         store, listed = entry.with_suffix(".images"), entry.with_suffix(".json")
         with ExitStack() as stack:
             with suppress(OSError, NotImplementedError):  # some file systems have no locks
                 stack.enter_context(FileLock(entry.with_suffix(".lock"), fallback_to_soft=False))
             index = ShardIndex.read(listed)
             if index is None or not store.exists() or store.stat().st_size != index.sizes.sum():
-                remove_outdated(entry)
                 index = _copy(shard, image, label, store, listed)
+        if index.names is None:
+            with open_parquet(shard) as file:
+                index.stated = _class_names(file.schema_arrow, label)
         return store, index
 
-    kind = f"Parquet files, with their images cached in {folder}"
-    return read_shards(shards, open_shard, kind, names)
-
-
-@contextmanager
-def _open(shard: Path) -> Iterator[Any]:
-    try:
-        import pyarrow.parquet
-    except ImportError:
-        raise ValueError(f"{shard} needs pyarrow; run `pip install pyarrow`") from None
-    try:
-        # With a buffer, a row group is read a page at a time rather than whole.
-        with pyarrow.parquet.ParquetFile(shard, buffer_size=2**20, pre_buffer=False) as file:
-            yield file
-    except (pyarrow.ArrowException, OSError) as error:
-        if getattr(error, "errno", None):  # the system's fault, and not the file's
-            raise
-        raise ValueError(f"{shard} is truncated, damaged or not Parquet ({error})") from None
+    listing = read_shards(shards, open_shard, f"Parquet files, with their images cached in {folder}")
+    listing.reader.lease = lease
+    return listing
 
 
 def _column(shard: Path, schema: Any, role: str, chosen: str | None, usual: tuple[str, ...]) -> str:
@@ -83,7 +73,7 @@ def _class_names(schema: Any, label: str) -> list[str] | None:
 
 
 def _rows(shard: Path, image: str, label: str) -> Iterator[tuple[bytes, Any]]:
-    with _open(shard) as file:
+    with open_parquet(shard) as file:
         for role, name in (("image", image), ("label", label)):
             _column(shard, file.schema_arrow, role, name, ())
         for batch in file.iter_batches(64, columns=[image, label], use_threads=False):
@@ -91,37 +81,32 @@ def _rows(shard: Path, image: str, label: str) -> Iterator[tuple[bytes, Any]]:
                 content = cell.get("bytes", cell) if isinstance(cell, dict) else cell
                 if not isinstance(content, bytes | None):
                     raise ValueError(f"{shard}: the column {image} must hold images' bytes")
-                if isinstance(value, float) and value.is_integer():
-                    # pandas stores integers as floats if any is missing.
-                    value = int(value)
-                if not isinstance(value, int | str | None):
-                    raise ValueError(
-                        f"{shard}: the column {label} must hold one class number or name for "
-                        f"each image, got {str(value)[:40]}"
-                    )
-                yield content or b"", value
+                if content is None and "status" in file.schema_arrow.names:
+                    value = None  # img2dataset could not download it.
+                yield content or b"", as_label(value, f"{shard}: the column {label}")
 
 
 def _copy(shard: Path, image: str, label: str, store: Path, listed: Path) -> ShardIndex:
     rows: list[tuple[int, int, int | str]] = []
     passed_over: Counter[str] = Counter()
+    partial = store.with_suffix(f".partial{os.getpid()}")  # Another job may be reading the store.
     try:
-        with store.open("wb") as file:
+        with partial.open("wb") as file:
             for content, value in _rows(shard, image, label):
-                if value in (None, "") or (isinstance(value, int) and value < 0):
+                if value is None:
                     passed_over["rows without a label"] += 1
                     continue
-                rows.append(
-                    (file.tell(), len(content), value if isinstance(value, str) else +value)
-                )
+                rows.append((file.tell(), len(content), value))
                 file.write(content)
+        partial.replace(store)
         index = ShardIndex.of(rows, passed_over)
         # The index is written last, so that it exists only if the copy is whole.
         listed.write_bytes(index.to_bytes())
     except OSError as error:
-        store.unlink(missing_ok=True)
         raise OSError(
             f"could not copy the images of {shard} to {store.parent} ({error.strerror}); point "
             "--data.cache at a folder with as much room as the data takes"
         ) from None
+    finally:
+        partial.unlink(missing_ok=True)
     return index

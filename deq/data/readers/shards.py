@@ -20,23 +20,24 @@ import numpy as np
 from PIL import Image
 
 from deq._core.advice import log_warning
-from deq.config.yaml_files import read_text
+from deq.data.forms import SHARD_NUMBER, series
 from deq.data.images import UnreadableImage, open_image
-from deq.data.readers.listing import Listing, number_classes
+from deq.data.readers.listing import Listing, encode_labels, number_classes
 
 log = logging.getLogger(__name__)
-
-_NUMBER = re.compile(r"(\d+)(?:-of-(\d+))?(?:-[0-9a-f]{8,})?$")  # the hub may add a hash
 
 
 @dataclass
 class ShardIndex:
-    """Where each image of a shard lies. `labels` are class numbers or names."""
+    """Where each image of a shard lies. `labels` index `names` if the shard gives its classes
+    as text. Otherwise they are its own numbers, for which its metadata may have `stated` names."""
 
     offsets: np.ndarray
     sizes: np.ndarray
     labels: np.ndarray
+    names: list[str] | None
     passed_over: Counter[str]
+    stated: list[str] | None = None
 
     @classmethod
     def of(
@@ -44,12 +45,12 @@ class ShardIndex:
     ) -> ShardIndex:
         """From an offset, a size and a label for each image."""
         offsets, sizes = (np.array([row[at] for row in rows], dtype=np.int64) for at in (0, 1))
-        labels = np.array([row[2] for row in rows])
-        return cls(offsets, sizes, labels if rows else offsets, passed_over)
+        return cls(offsets, sizes, *encode_labels([row[2] for row in rows]), passed_over)
 
     def to_bytes(self) -> bytes:
-        columns = (self.offsets.tolist(), self.sizes.tolist(), self.labels.tolist())
-        return json.dumps([list(zip(*columns)), self.passed_over]).encode()
+        labels = [self.names[label] for label in self.labels] if self.names else self.labels.tolist()
+        rows = zip(self.offsets.tolist(), self.sizes.tolist(), labels)
+        return json.dumps([list(rows), self.passed_over]).encode()
 
     @classmethod
     def read(cls, path: Path) -> ShardIndex | None:
@@ -64,6 +65,8 @@ class ShardIndex:
 class ShardReader:
     """Reads each image with one seek. Only the index is in memory."""
 
+    lease: object = None
+
     def __init__(
         self, shards: list[Path], stores: list[Path], indexes: list[ShardIndex], labels: np.ndarray
     ) -> None:
@@ -75,23 +78,30 @@ class ShardReader:
     def __len__(self) -> int:
         return len(self.labels)
 
+    def name(self, index: int) -> str:
+        shard = self._shard_of(index)
+        return f"{self._shards[shard]}, image {index - self._starts[shard]}"
+
+    def content(self, index: int) -> bytes:
+        with open(self._stores[self._shard_of(index)], "rb") as file:
+            file.seek(self._offsets[index])
+            return file.read(self._sizes[index])
+
     def image(self, index: int) -> Image.Image:
-        shard = int(np.searchsorted(self._starts, index, side="right")) - 1
-        name = f"{self._shards[shard]}, image {index - self._starts[shard]}"
         try:
-            with open(self._stores[shard], "rb") as file:
-                file.seek(self._offsets[index])
-                content = file.read(self._sizes[index])
+            content = self.content(index)
         except OSError as error:
-            raise UnreadableImage(f"{name} ({error})") from None
-        return open_image(name, content)
+            raise UnreadableImage(f"{self.name(index)} ({error})") from None
+        return open_image(self.name(index), content)
+
+    def _shard_of(self, index: int) -> int:
+        return int(np.searchsorted(self._starts, index, side="right")) - 1
 
 
 def read_shards(
     shards: list[Path],
     open_shard: Callable[[Path], tuple[Path, ShardIndex]],
     kind: str,
-    names: list[str] | None = None,
 ) -> Listing:
     """`open_shard` gives the file that holds a shard's images, and their places in it."""
     if len(names_found := sorted({series(shard) for shard in shards})) > 1:
@@ -108,33 +118,39 @@ def read_shards(
             log.info("Indexed %d of %d shards; later runs reuse that.", len(opened), len(shards))
             said = monotonic()
     stores, indexes = [opened[shard][0] for shard in shards], [opened[shard][1] for shard in shards]
-    labels = np.concatenate([index.labels for index in indexes])
-    if labels.dtype.kind == "i":
-        names = names or _names_beside(shards[0])
-    else:
-        labels, names = number_classes(labels.astype(str).tolist())
+    labels, names = _joined_labels(shards, indexes)
     source = str(shards[0]) + (f" and {len(shards) - 1} more" if shards[1:] else "")
     passed_over = sum((index.passed_over for index in indexes), Counter[str]())
-    return Listing(ShardReader(shards, stores, indexes, labels), names, kind, source, passed_over)
+    reader, is_own = ShardReader(shards, stores, indexes, labels), names is None or any(names is i.stated for i in indexes)
+    return Listing(reader, names, kind, source, passed_over, numbered=is_own)
 
 
-def series(shard: Path) -> str:
-    """A shard's name without its number."""
-    return _NUMBER.sub("", shard.stem).rstrip("-_. ")
-
-
-def _names_beside(shard: Path) -> list[str] | None:
-    in_split = shard.parent.name.lower().startswith(("train", "val", "test"))
-    for folder in shard.parents[: 2 if in_split else 1]:
-        for path in (folder / "classnames.txt", folder / "classes.txt"):
-            if path.is_file():
-                return [line.strip() for line in read_text(path).strip().splitlines()]
-    return None
+def _joined_labels(
+    shards: list[Path], indexes: list[ShardIndex]
+) -> tuple[np.ndarray, list[str] | None]:
+    """Each shard has its own list of names, so they are joined by name."""
+    filled = {shard: index for shard, index in zip(shards, indexes) if len(index.labels)}
+    stated = [index.stated for index in filled.values()]
+    if not any(index.names for index in indexes) and all(each == stated[0] for each in stated):
+        return np.concatenate([index.labels for index in indexes]), next(iter(stated), None)
+    own: list[str] = []
+    parts = []
+    for shard, index in filled.items():
+        if not index.stated and any(stated):
+            raise ValueError(f"{shard} does not name its classes as the other shards of its split do")
+        if index.stated and index.labels.max() >= len(index.stated):
+            raise ValueError(f"{shard} has the label {index.labels.max()}, which it gives no name")
+        used, inverse = np.unique(index.labels, return_inverse=True)
+        names = index.names or index.stated
+        parts.append(inverse + len(own))
+        own += [names[label] if names else str(label) for label in used.tolist()]
+    numbers, names = number_classes(own)
+    return numbers[np.concatenate(parts)], names
 
 
 def _warn_of_gaps(shards: list[Path]) -> None:
     """A download that was cut short looks like a smaller data set."""
-    found = [_NUMBER.search(shard.stem) for shard in shards]
+    found = [SHARD_NUMBER.search(shard.stem) for shard in shards]
     matches = [match for match in found if match]
     if len(matches) < len(shards):
         return

@@ -27,11 +27,12 @@ class RunFolder(pl.Callback):
     It is a callback because rank 0 chooses the folder, and the ranks first meet inside `fit`.
     """
 
-    def __init__(self, config: Config, recipe: str, loggers: list[Logger]) -> None:
-        self._config, self._recipe, self._loggers = config, recipe, loggers
+    def __init__(self, recipe: str, loggers: list[Logger]) -> None:
+        self._recipe, self._loggers = recipe, loggers
         self._lock: Any = None
 
     def setup(self, trainer: pl.Trainer, module: Any, stage: str) -> None:
+        self._config: Config = module.config
         found: Any = None
         has_our_data = partial(run_state.has_our_data, trainer.datamodule)  # type: ignore[attr-defined]
         if trainer.is_global_zero:
