@@ -17,6 +17,7 @@ nav:
       - short-training.md
       - preconditioner.md
       - compiling.md
+      - looped-models.md
       - sequences.md
       - bilevel.md
   - Training:

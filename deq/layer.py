@@ -112,6 +112,7 @@ class DEQ(nn.Module):
     outer_loss: Any = overridable("outer_loss")
     train_steps: Any = overridable("train_steps")
     _solve_by: Any = overridable("_solve_by")  # in place of `solve`, as under deq.compile
+    _carried_by: Any = overridable("_carried_by")  # It chooses the starts, as in rounds.
     _sample_rules = _SampleRules()
 
     def __init__(
@@ -222,9 +223,10 @@ class DEQ(nn.Module):
         index = self._sample_rules.of(self, "sample_index")
         mask, (x, *args), kwargs = self._sample_rules.masked(self, (x, *args), kwargs)
         sample_index = None if index is None else index(x, *args, **kwargs)
-        predicted = z0 is None and self.start is not None
-        if z0 is None:
+        if is_fresh := z0 is None:
             z0 = self._own_start((x, *args), kwargs, detach=not backward.unrolls)
+        if (carry := self._carried_by) is not None:
+            z0, first = carry.begin(self, z0, is_fresh), None
         own_module = self._modules.get("preconditioner")  # A subclass may use the name otherwise.
         request = Request(
             FixedPoint,
@@ -241,7 +243,7 @@ class DEQ(nn.Module):
             first=first,
             jittered=short or (self.training and self.jitter > 0),
             drop_converged=self.drop_converged,
-            predicted=predicted,
+            predicted=is_fresh and self.start is not None,
             sample_index=sample_index,
             mask=mask,
             halt=self._sample_rules.of(self, "halt"),
@@ -249,6 +251,8 @@ class DEQ(nn.Module):
             origin=describer(self, self.cell),
         )
         solution = solve_as(self, request)
+        if carry is not None:
+            carry.end(solution.value, solver.max_steps, request.halt, solution)
         for hook in list(self._solution_hooks.values()):
             for_losses(solution).inputs, for_losses(solution).mask = ((x, *args), kwargs), mask
             hook(self, solution)
@@ -270,7 +274,8 @@ class DEQ(nn.Module):
             tensor([2., 0.])
         """
         if previous is None:
-            return self._own_start((x, *args), kwargs, detach=False)
+            z0, carry = self._own_start((x, *args), kwargs, detach=False), self._carried_by
+            return z0 if carry is None else carry.begin(self, z0, True)
         if self.start is None:
             return carry_over(previous, reset, lambda state: tree_map(torch.zeros_like, state))
         return carry_over(previous, reset, lambda _: self._own_start((x, *args), kwargs, False))
@@ -298,10 +303,18 @@ class DEQ(nn.Module):
         check_int("steps", steps, 1)
         mask, inputs, kwargs = self._sample_rules.masked(self, (x, *args), kwargs)
         z = self._own_start(inputs, kwargs, detach=False) if z0 is None else z0
+        if (carry := self._carried_by) is not None:
+            z, first = carry.begin(self, z, z0 is None), None
         call = (z, inputs, kwargs, first, steps, mask)
-        if may_break_graph():
-            return with_callers_compiler(lambda _: self._unroll(*call))
-        return self._unroll(*call)
+        compiles = may_break_graph()
+        z = (
+            with_callers_compiler(lambda _: self._unroll(*call))
+            if compiles
+            else self._unroll(*call)
+        )
+        if carry is not None:
+            carry.end(z, steps, self._sample_rules.of(self, "halt"))
+        return z
 
     def _unroll(
         self, z: Any, args: Any, keywords: Any, first: dict[str, Any] | None, steps: int, mask: Any

@@ -37,6 +37,18 @@ def make_folders(root, counts=(12, 5)):
     return root
 
 
+def make_numbered(root):
+    """Classes called 0 to 11, each in a grey of twenty times its number."""
+    for split, count in (("train", 3), ("val", 1)):
+        for label in range(12):
+            (root / split / str(label)).mkdir(parents=True)
+            for index in range(count):
+                Image.new("RGB", (8, 8), (20 * label,) * 3).save(
+                    root / f"{split}/{label}/{index}.png"
+                )
+    return root
+
+
 def read_log(folder):
     with open(folder / "metrics.csv") as file:
         return list(csv.DictReader(file))

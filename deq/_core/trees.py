@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import copy
 from collections import OrderedDict
-from collections.abc import Callable, Iterator, Mapping, MutableMapping
+from collections.abc import Callable, Iterable, Iterator, Mapping, MutableMapping
 from typing import Any
 
 from torch import Tensor
@@ -83,6 +83,12 @@ def map_tensors(fn: Callable[[Tensor], Tensor], tree: Any) -> Any:
     if not tensors(tree):
         return tree
     return tree_map(lambda leaf: fn(leaf) if isinstance(leaf, Tensor) else leaf, tree)
+
+
+def with_tensors(tree: Any, new: Iterable[Tensor]) -> Any:
+    """The same containers, with `new` in the places of `tensors(tree)`."""
+    remaining = iter(new)
+    return map_tensors(lambda _: next(remaining), tree)
 
 
 def detached(tree: Any) -> Any:

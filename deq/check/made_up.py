@@ -46,8 +46,13 @@ def training_images(data: DataConfig) -> int | None:
 
 def with_made_up_data(config: Config, folder: Path, images: int) -> Config:
     """Write at least `images` files to `folder`, and return a config that trains on them alone,
-    with no logger, callback or checkpoint of the user's."""
+    with no logger, callback or checkpoint of the user's. Their own data module stays."""
     config = copy.deepcopy(config)
+    config.trainer.logger = config.trainer.callbacks = ()
+    config.run.wandb = config.run.mlflow = config.run.finetune = config.run.max_minutes = None
+    config.run.branch, config.run.warmup_only, config.trainer.profiler = None, False, None
+    if config.data.class_path:
+        return config
     data, expected = config.data, _expected(config.data)
     masks = has_masks(data)
     data.num_classes = data.num_classes or len(config.optim.class_weights or ()) or expected.classes
@@ -58,9 +63,6 @@ def with_made_up_data(config: Config, folder: Path, images: int) -> Config:
         data.mean = (0.5,)
     data.name, data.root, data.labels = "folder", str(folder), "masks" if masks else "classes"
     data.train_split = data.val_split = data.image_folder = data.mask_folder = None
-    config.trainer.logger = config.trainer.callbacks = ()
-    config.run.wandb = config.run.mlflow = config.run.finetune = config.run.max_minutes = None
-    config.run.branch, config.run.warmup_only, config.trainer.profiler = None, False, None
 
     random = np.random.default_rng(0)
     shape = [round(side / data.crop_ratio) for side in crop_size(data.image_size)]

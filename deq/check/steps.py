@@ -83,7 +83,8 @@ def _job(config: Config, folder: Path, phase_steps: int, device: int | None = No
     warm_up = phase_steps if config.deq.warmup_steps and config.deq.warmup_share else 0
     config.deq.warmup_steps, config.deq.warmup_share = warm_up, 1.0
     trainer, run = config.trainer, config.run
-    trainer.max_epochs, trainer.max_steps = 1, warm_up + phase_steps
+    trainer.max_epochs = trainer.max_steps = warm_up + phase_steps  # A user's data may be small.
+    trainer.check_val_every_n_epoch = trainer.max_epochs
     trainer.limit_train_batches, trainer.limit_val_batches = None, 1
     trainer.enable_progress_bar = False
     run.root, run.name, run.max_bad_steps = str(folder.parent), folder.name, 2
@@ -99,6 +100,12 @@ def _run(job: Job) -> None:
         _, code = job.run()
     if code:  # The run took a signal for itself.
         raise Interrupted(code)
+
+
+def own_data_sizes(config: Config, folder: Path, device: int) -> tuple[int, int]:
+    """The samples in one device's step, and in an epoch. The user's loader decides those."""
+    plan = _job(config, folder, 1, device).module.plan
+    return plan.batch, plan.images
 
 
 def time_steps(config: Config, folder: Path, device: int | None = None) -> Speed:

@@ -50,7 +50,7 @@ class Suite:
 
     def __init__(self, config: Config, images: int | None) -> None:
         self._config, self._images = config, images or training_images(config.data)
-        self.report = Report()
+        self._stated_images, self.report = images, Report()
         self.speaks = True
         """Whether this rank is to print the report: it is the first, or it has met no other."""
 
@@ -105,6 +105,8 @@ class Suite:
 
     def _check_training(self, folder: Path) -> str:
         require_clients(self._config)
+        if self._config.data.class_path:
+            self._measure_own_data(folder)
         self._plan = plan = self._planned(self._config)
         self._made_up = with_made_up_data(self._config, folder, 2 * steps.PHASE_STEPS * plan.batch)
         self._made_up.data.batch_size = plan.batch
@@ -130,7 +132,15 @@ class Suite:
             self._device.type == "cuda"
         )
         notes = "".join(f" {note}" for note in plan.notes if note.startswith("The batch"))
-        return f"The device took steps on made-up images, {phases}.{limit}{notes}"
+        data = self._config.data.class_path or "made-up images"
+        return f"The device took steps on {data}, {phases}.{limit}{notes}"
+
+    def _measure_own_data(self, folder: Path) -> None:
+        world, alone = self._trainer.world_size, with_made_up_data(self._config, folder, 0)
+        alone.data.batch_size = max(round(alone.data.batch_size / world), 1)
+        share, samples = steps.own_data_sizes(alone, folder / "run", self._device.index or 0)
+        self._config.data.batch_size = share * world
+        self._images = self._stated_images or max(samples, share * world)
 
     def _check_compiling(self) -> str:
         trial = self._tuner.attempt(dataclasses.replace(self._tuner.best().choice, compile=True))

@@ -22,7 +22,8 @@ from deq.solvers.base import Solver
 
 
 class Trained(NamedTuple):
-    """A model in eval mode, the transform for its images, and the names of its classes."""
+    """A model in eval mode, the transform for its images, and the names of its classes. A run on
+    your own data has no transform."""
 
     model: Any
     transform: Preprocess
@@ -113,7 +114,8 @@ def restore(
     weights = (ema and checkpoint["ema"]) or checkpoint["state_dict"]
     check_weights(model.state_dict(), weights)
     model.load_state_dict(weights)
-    return Trained(model.eval(), build_transform(config), list(checkpoint["class_names"]))
+    transform: Any = None if config["data"].get("class_path") else build_transform(config)
+    return Trained(model.eval(), transform, list(checkpoint["class_names"]))
 
 
 def _replace_solver(layer: DEQ, solver: Solver | str) -> None:

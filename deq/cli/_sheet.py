@@ -60,5 +60,7 @@ def _short(name: str) -> str:
 def _png(figure: Figure) -> bytes:
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph")  # The terminal shows a name that the font can't.
-        figure.savefig(buffer := io.BytesIO(), format="png", dpi=100, metadata={"Software": SOFTWARE})
+        figure.savefig(
+            buffer := io.BytesIO(), format="png", dpi=100, metadata={"Software": SOFTWARE}
+        )
     return buffer.getvalue()

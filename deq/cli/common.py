@@ -6,7 +6,7 @@ import argparse
 import dataclasses
 import logging
 from collections.abc import Iterator
-from functools import cached_property
+from functools import cached_property, partial
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -28,6 +28,7 @@ from deq.data.sampler import evaluation_sampler
 from deq.data.splits import open_evaluation
 from deq.models.segmenter import resize
 from deq.training.hardware import use_prebuilt_kernels, uses_cuda
+from deq.training.thinking import Thinking
 
 if TYPE_CHECKING:
     from deq.training.tasks.base import Task
@@ -38,7 +39,7 @@ log = logging.getLogger(__name__)
 def add_model_arguments(parser: argparse.ArgumentParser, batch_size: int | None = 64) -> None:
     add = parser.add_argument
     add("checkpoint", help="a checkpoint, or a run's folder for its last one")
-    add("-c", "--config", action="append", help="a config that names your own model or task")
+    add("-c", "--config", action="append", help="a config that names your own model, task or data")
     add("--steps", type=int, help="another step budget")
     add("--unrolled", action="store_true", default=None, help="just apply the cell --steps times")
     add("-s", "--solver", help="another solver, spelled as in Python")
@@ -66,28 +67,35 @@ def check_output(path: Path, force: bool) -> None:
         raise FileExistsError(f"{path} exists; choose another name, or pass --force")
 
 
-def _named_classes(configs: list[str] | None) -> tuple[Component | None, Component]:
+def _named_classes(configs: list[str] | None) -> tuple[Component | None, Component, Component]:
     if not configs:
-        return None, Component()
+        return None, Component(), Component()
     from deq.cli.settings import Settings  # slow to import
     from deq.config.values import to_config
 
     values = Settings(configs).values
-    config = to_config({k: v for k, v in values.items() if k.startswith(("model.", "task."))})
-    return config.model if isinstance(config.model, Component) else None, config.task
+    named = ("model.", "task.", "data.class_path", "data.init_args.")
+    config = to_config({k: v for k, v in values.items() if k.startswith(named)})
+    data = Component(config.data.class_path, config.data.init_args)
+    return config.model if isinstance(config.model, Component) else None, config.task, data
 
 
 class LoadedModel:
     """A checkpoint's model on its device, in float32."""
 
-    def __init__(self, args: argparse.Namespace) -> None:
+    def __init__(self, args: argparse.Namespace, needs_images: bool = True) -> None:
         for name in ("batch_size", "steps"):
             if getattr(args, name) is not None:
                 check_int(f"--{name}", getattr(args, name), 1)
         self.checkpoint = read_checkpoint(args.checkpoint)
         self.config = Config.from_dict(self.checkpoint["config"])
+        if needs_images and (path := self.config.data.class_path):
+            raise ValueError(
+                f"this command is for images, but the run had the data {path}; open its model in "
+                "Python with deq.models.load_checkpoint"
+            )
         # Classes are taken from the config that the user names, never from the checkpoint.
-        model, self.own_task = _named_classes(args.config)
+        model, self.own_task, self.own_data = _named_classes(args.config)
         if model and model != self.config.model:
             log_warning(
                 f"The run's model was {self.config.model}, and --config names {model}",
@@ -112,6 +120,8 @@ class LoadedModel:
         self.model.to(self.device)
         self.batch_size: int = args.batch_size
         self.segments = self.config.data.labels == "masks"
+        deq = self.config.deq
+        self.thinking = Thinking(deq.rounds, deq.eval_budgets, deq.restarts, deq.start_noise)
 
     def validation_data(self, root: str | None, split: str | None) -> BatchDataset:
         """The run's validation images, or those of `root` or `split`."""
@@ -131,7 +141,8 @@ class LoadedModel:
 
     def logits(self, images: Tensor) -> Tensor:
         """The model's output, through the user's task if there is one."""
-        output = self.task(self.model, images) if self.own_task.class_path else self.model(images)
+        forward = partial(self.task, self.model) if self.own_task.class_path else self.model
+        output = self.thinking.output(lambda: forward(images), self.model)
         found = tuple(output.shape) if isinstance(output, Tensor) else type(output).__name__
         count, each = len(self.class_names), "a pixel" if self.segments else "an image"
         if found[:2] != (len(images), count) or len(found) != (4 if self.segments else 2):

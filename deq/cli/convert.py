@@ -14,10 +14,10 @@ from deq.config.build import build_model
 from deq.config.recipes import read_recipe, recipes
 from deq.config.schema import Config, DataConfig, DEQConfig
 from deq.config.yaml_files import read_yaml
-from deq.data.images import crop_size
-from deq.data.readers.folder import read_class_folders
 from deq.data.classes import read_class_names, unnamed_classes
+from deq.data.images import crop_size
 from deq.data.mask_labels import CITYSCAPES_CLASSES
+from deq.data.readers.folder import read_class_folders
 
 _RECIPES = {
     "cifar": "cifar10_large",

@@ -22,6 +22,7 @@ from deq.diagnostics.gradients import Method, diagnose, usual_methods
 from deq.models.layers import find_layers, set_unrolled_steps
 from deq.options import parse
 from deq.solvers.adjoint_broyden import AdjointBroyden
+from deq.training.thinking import Thinking
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -45,6 +46,7 @@ def run(args: argparse.Namespace) -> None:
         raise ValueError(f"the output must end in .png, .pdf or .svg, got {args.output}")
     common.check_output(args.output, args.force)
     loaded = common.LoadedModel(args)
+    loaded.thinking = Thinking()  # It examines one solve.
     if len(layers := find_layers(loaded.model)) != 1:
         raise ValueError(f"the model has {len(layers)} DEQ layers; use deq.diagnose(layer=)")
     (layer,), data = layers.values(), loaded.validation_data(args.root, args.split)

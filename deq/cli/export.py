@@ -28,7 +28,12 @@ def run(args: argparse.Namespace) -> None:
     if args.output.suffix not in (".pt2", ".safetensors"):
         raise ValueError(f"the output must end in .pt2 or .safetensors, got {args.output}")
     common.check_output(args.output, args.force)
-    loaded = common.LoadedModel(args)
+    loaded = common.LoadedModel(args, needs_images=args.output.suffix == ".pt2")
+    if args.output.suffix == ".pt2" and (rounds := loaded.config.deq.rounds) > 1 and not args.steps:
+        raise ValueError(
+            f"the run evaluated in {rounds} rounds, but a program makes one; give it as many "
+            "--steps as it needs"
+        )
     model = loaded.model
     if args.size and not (loaded.segments and args.output.suffix == ".pt2"):
         raise ValueError("--size is for a segmenter's .pt2 program")

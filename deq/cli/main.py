@@ -16,7 +16,17 @@ from deq.training.errors import RunError, user_errors
 from deq.training.signals import ignore_signals, restoring_handlers
 
 # The commands besides training. Each is a module here, with `add_arguments` and `run`.
-COMMANDS = ("check", "preview", "validate", "predict", "diagnose", "convert", "export", "compare", "sweep")
+COMMANDS = (
+    "check",
+    "preview",
+    "validate",
+    "predict",
+    "diagnose",
+    "convert",
+    "export",
+    "compare",
+    "sweep",
+)
 
 
 def main(argv: Sequence[str] | None = None) -> int:

@@ -17,7 +17,7 @@ from deq.cli import common
 from deq.cli.arguments import parse_arguments
 from deq.cli.streams import forgiving_streams
 from deq.data import inspection
-from deq.data.augmentation import keeping_generators, seed_cpu
+from deq.data.augmentation import seeded
 from deq.data.found import find_splits
 from deq.data.sampler import BatchIndices, shuffle
 from deq.data.splits import Splits, check_settings, splits_of
@@ -45,6 +45,8 @@ def run(args: argparse.Namespace) -> None:
     if args.output.suffix.lower() not in Image.registered_extensions():
         raise ValueError(f"the output {args.output} must be named like an image, such as sheet.png")
     common.check_output(args.output, args.force or _software(args.output) == SOFTWARE)
+    if config.data.class_path:
+        raise ValueError("preview is for images under data.root, not for data.class_path")
     check_settings(config)
     found = find_splits(config.data, known_classes(config.run))
     print(found, "", *inspection.class_table(found), "", sep="\n", flush=True)
@@ -87,8 +89,7 @@ def _sheet(splits: Splits) -> bytes:
         return draw_classes(images.numpy(), [names[label] for label in labels])
     from deq.training.tasks.classification import ClassificationTask
 
-    with keeping_generators():
-        seed_cpu(splits.config.seed)
+    with seeded(splits.config.seed):
         task = ClassificationTask(len(names), mixup=data.mixup, cutmix=data.cutmix)
         mixed, shares = task.augment(images.movedim(-1, 1).float(), labels)
     titles = [

@@ -57,7 +57,7 @@ class Settings:
                     self.written |= dict.fromkeys(values, path)
 
     def update(self, values: dict[str, Any]) -> None:
-        for section in ("model", "task"):  # Another class has other arguments.
+        for section in ("model", "task", "data"):  # Another class has other arguments.
             key = f"{section}.class_path"
             if key in values and self.values.get(key, values[key]) != values[key]:
                 start = f"{section}.init_args."
@@ -155,8 +155,9 @@ def _take_from_checkpoint(settings: Settings, flags: dict[str, Any]) -> None:
     keys = [*_FROM_CHECKPOINT, "deq.warmup_depth"]
     if not custom:
         keys += ["solver", *(key for key in _MDEQ_KEYS if key != "model.channels_last")]
-    places = ("labels", "root", "image_folder", "mask_folder")
-    masks = has_masks(DataConfig(**{k: given[f"data.{k}"] for k in places if f"data.{k}" in given}))
+    places = ("labels", "root", "image_folder", "mask_folder", "class_path")
+    data = DataConfig(**{k: given[f"data.{k}"] for k in places if f"data.{k}" in given})
+    masks = has_masks(data)
     if masks != (source["data.labels"] == "masks"):
         keys = [key for key in keys if not key.startswith(_BY_TASK)]
         if not custom:  # A classifier's head needs a width for each of the checkpoint's scales.

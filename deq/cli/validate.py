@@ -1,14 +1,18 @@
-"""Measure a checkpoint's accuracy or IoU on its validation images, or on any others."""
+"""Measure a checkpoint on its validation data, or on any other."""
 
 from __future__ import annotations
 
 import argparse
 import json
 import math
+from collections.abc import Iterable, Iterator
+from dataclasses import replace
+from typing import Any
 
 import torch
 
 from deq.cli.common import LoadedModel, add_data_argument, add_model_arguments
+from deq.data.augmentation import seeded
 from deq.training.errors import record_unreadable
 from deq.training.evaluation import Evaluator
 
@@ -19,33 +23,112 @@ _SEGMENTATION = {"miou": "mean IoU", "accuracy": "pixel accuracy"}
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_model_arguments(parser)
     add_data_argument(parser)
-    parser.add_argument("--json", action="store_true", help="print the figures as JSON")
+    add = parser.add_argument
+    add("--budgets", type=int, nargs="+", help="also with these numbers of steps, or of rounds")
+    add("--restarts", type=int, help="the starts to try, keeping each sample's smallest residual")
+    add("--json", action="store_true", help="print the figures as JSON")
 
 
 @torch.no_grad()
 def run(args: argparse.Namespace) -> None:
-    loaded = LoadedModel(args)
-    data, limit = loaded.validation_data(args.root, args.split), loaded.config.data.max_unreadable
-    evaluator = Evaluator(loaded.task, loaded.device)
+    loaded = LoadedModel(args, needs_images=False)
+    given = {
+        name: value
+        for name in ("budgets", "restarts")
+        if (value := getattr(args, name)) is not None
+    }
+    loaded.thinking = replace(loaded.thinking, **given)
     unreadable: list[str] = []
+    is_own = loaded.own_data.class_path or loaded.config.data.class_path
+    loaders = _own_loaders(loaded, args) if is_own else {"": _images(loaded, args, unreadable)}
+    found = {name: _evaluate(loaded, batches) for name, batches in loaders.items()}
+    unit = "samples" if is_own else "images"
+    if args.json:
+        first, *_ = reports = [{unit: each.pop("samples"), **each} for each in found.values()]
+        others = {"loaders": dict(zip(found, reports))} if len(found) > 1 else {}
+        print(json.dumps(_without_nan({unit: 0, "unreadable": len(unreadable)} | first | others)))
+        return
+    for name, figures in found.items():
+        print(*_lines(figures, f"{name}: " * (len(found) > 1), unit, loaded), sep="\n")
+
+
+def _images(loaded: LoadedModel, args: argparse.Namespace, unreadable: list[str]) -> Iterator[Any]:
+    data, limit = loaded.validation_data(args.root, args.split), loaded.config.data.max_unreadable
     record_unreadable(unreadable, getattr(data.reader, "unreadable", ()), limit)
     for batch in loaded.stream(data):
         record_unreadable(unreadable, batch.unreadable, limit)
         images, labels = (part.to(loaded.device) for part in batch.labelled())
-        evaluator.update(loaded.model, (loaded.transform.normalize(images), labels))
-    results = evaluator.compute()
-    if not (count := int(results.pop("samples"))):
+        yield loaded.transform.normalize(images), labels
+
+
+def _own_loaders(loaded: LoadedModel, args: argparse.Namespace) -> dict[str, Iterable[Any]]:
+    from deq.data.own_loaders import for_evaluation, is_map_style
+    from deq.training import own_data  # Lightning takes seconds to import.
+
+    config, named = loaded.config, loaded.own_data
+    if not named.class_path:
+        raise ValueError(
+            f"the run had the data {config.data.class_path}, which a checkpoint cannot make us "
+            "import; pass the run's config.yaml as --config"
+        )
+    if (split := args.split or "val") not in ("train", "val", "test"):
+        raise ValueError(f"data.class_path has the splits train, val and test, not {split}")
+    settings = replace(config.data, **vars(named), root=args.root or config.data.root)
+    data = own_data.build_data(replace(config, data=settings), batch=args.batch_size)
+    with seeded(config.seed):
+        own_data.prepare(data)
+    with seeded(config.seed):  # as in training, so that a random split is the same
+        data.setup("test" if split == "test" else "fit")
+    loaders = own_data.named_loaders(data, f"{split}_dataloader", config.seed)
+
+    def batches(index: int, loader: Any) -> Iterator[Any]:
+        loader = for_evaluation(loader, config.seed, 0, 1) if is_map_style(loader) else loader
+        return (own_data.on_device(data, batch, loaded.device, index) for batch in loader)
+
+    return {name: batches(index, each) for index, (name, each) in enumerate(loaders.items())}
+
+
+def _evaluate(loaded: LoadedModel, batches: Iterable[Any]) -> dict[str, Any]:
+    """The figures, with those of each further budget under `budgets`."""
+    evaluator = Evaluator(loaded.task, loaded.device, loaded.thinking)
+    for batch in batches:
+        evaluator.update(loaded.model, batch)
+    figures: dict[str, Any] = evaluator.compute()
+    if not figures["samples"]:
         raise ValueError("no image could be read")
-    names = loaded.class_names if loaded.segments and "iou/0" in results else []
-    # A class that neither occurs nor is predicted has no IoU.
-    ious = [None if math.isnan(x := results.pop(f"iou/{i}")) else x for i in range(len(names))]
-    if args.json:
-        by_class = {"classes": names, "iou": ious} if names else {}
-        print(json.dumps({"images": count, "unreadable": len(unreadable), **results, **by_class}))
-        return
-    titles = _SEGMENTATION if names else _CLASSIFICATION
-    shares = [f"{title} {results.pop(key):.2%}" for key, title in titles.items() if key in results]
-    rest = [f"{name} {value:.4g}" for name, value in results.items()]
-    for name, iou in zip(names, ious):
-        print(f"{'absent' if iou is None else f'{iou:.2%}':>8}  {name}")
-    print(f"{count} images: {', '.join(shares + rest)}")
+    for budget in sorted(set(loaded.thinking.budgets)):
+        suffix = f"/{loaded.thinking.label(budget)}"
+        if own := {
+            k.removesuffix(suffix): figures.pop(k) for k in list(figures) if k.endswith(suffix)
+        }:
+            figures.setdefault("budgets", {})[budget] = {
+                k: v for k, v in own.items() if "/" not in k
+            }
+    if loaded.segments and "iou/0" in figures:
+        names = loaded.class_names
+        figures |= {"classes": names, "iou": [figures.pop(f"iou/{i}") for i in range(len(names))]}
+    return figures
+
+
+def _without_nan(value: Any) -> Any:
+    """JSON has none. A class that neither occurs nor is predicted has that for its IoU."""
+    if isinstance(value, dict):
+        return {key: _without_nan(item) for key, item in value.items()}
+    if isinstance(value, list):
+        return list(map(_without_nan, value))
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def _lines(figures: dict[str, Any], title: str, unit: str, loaded: LoadedModel) -> Iterator[str]:
+    titles = _SEGMENTATION if "iou" in figures else _CLASSIFICATION
+
+    def listed(values: dict[str, float]) -> str:
+        shares = [f"{name} {values[key]:.2%}" for key, name in titles.items() if key in values]
+        return ", ".join(shares + [f"{k} {v:.4g}" for k, v in values.items() if k not in titles])
+
+    for name, iou in zip(figures.pop("classes", ()), figures.pop("iou", ())):
+        yield f"{'absent' if math.isnan(iou) else f'{iou:.2%}':>8}  {name}"
+    counted = "rounds" if loaded.thinking.rounds > 1 else "steps"
+    for budget, values in figures.pop("budgets", {}).items():
+        yield f"{title}at most {budget} {counted}: {listed(values)}"
+    yield f"{title}{int(figures.pop('samples'))} {unit}: {listed(figures)}"

@@ -73,6 +73,8 @@ def _belongs(run: Run, group: Group) -> bool:
 
 def _has_same_data(a: Run, b: Run) -> bool:
     """Data may have moved. Earlier releases kept less about it, so then its place counts too."""
+    if a.settings.get("data.class_path") and a.root == b.root:  # Its split may follow the seed.
+        return True
     known = [key for key in a.data if None not in (a.data[key], b.data.get(key))]
     return all(a.data[k] == b.data[k] for k in known) and ("pixels" in known or a.root == b.root)
 

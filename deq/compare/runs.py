@@ -27,7 +27,7 @@ FIGURES = ("score", *_COSTS)
 # These change neither what a run learns nor the cost of its forward and backward pass.
 _INCIDENTAL = (
     *("seed", "run.", "data.root", "data.cache", "data.workers", "data.max_unreadable"),
-    *("data.image_folder", "data.mask_folder"),
+    *("data.image_folder", "data.mask_folder", "deq.eval_budgets"),
     *("trainer.logger", "trainer.log_every_n_steps", "trainer.enable_progress_bar"),
     *("trainer.check_val_every_n_epoch", "deq.check_gradient_every"),
 )

@@ -56,10 +56,16 @@ def build_own_model(component: Component, config: dict[str, Any]) -> nn.Module:
             "preconditioner=deq.ChannelPreconditioner(channels)"
         )
     data = config["data"]
-    offered = {"num_classes": data["num_classes"], "in_chans": len(data["mean"])}
+    known = {"num_classes": data["num_classes"], "in_chans": _channels(data)}
+    offered = {name: value for name, value in known.items() if value}
     model = instantiate(component, "model.class_path", nn.Module, **offered)
     configure_layers(model, config)
     return model
+
+
+def _channels(data: dict[str, Any]) -> int | None:
+    """Of the images. A user's own data needn't have any."""
+    return len(data["mean"]) if isinstance(data["mean"], list | tuple) else None
 
 
 def configure_layers(model: nn.Module, config: dict[str, Any]) -> None:
@@ -81,7 +87,7 @@ def build_model(config: dict[str, Any], **overrides: Any) -> MDEQ:
     """The MDEQ that a resolved config describes. `overrides` are keywords of `MDEQ`."""
     keywords = {
         "num_classes": config["data"]["num_classes"],
-        "in_chans": len(config["data"]["mean"]),
+        "in_chans": _channels(config["data"]),
         "solver": config["solver"],
         "eval_steps": config["deq"]["eval_steps"],
         "jitter": config["deq"]["jitter"],

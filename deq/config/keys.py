@@ -9,7 +9,7 @@ from deq._core.checks import nearest
 from deq.config.schema import SECTIONS, Config, flatten
 
 KEYS = (*flatten(Config().to_dict()), "model.class_path", "model.init_args")
-INIT_ARGS = ("model.init_args", "task.init_args")
+INIT_ARGS = ("model.init_args", "task.init_args", "data.init_args")
 
 # What Lightning, timm, Hugging Face and the official MDEQ code call our settings.
 _OTHER_NAMES = {

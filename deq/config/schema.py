@@ -47,6 +47,13 @@ class DEQConfig:
         check_gradient_every: Steps between comparisons with the exact gradient, or 0 for none.
             Default: 250, unless the backward method is Implicit or Unrolled.
         precondition: Give the MDEQ a ChannelPreconditioner, so that its solves take fewer steps.
+        rounds: Keep each sample in the batch for up to this many steps, with its state carried from
+            each to the next. Evaluation takes as many rounds.
+        start_noise: In training, add Gaussian noise of this deviation to each new start.
+        eval_budgets: Also validate with each of these numbers of solver steps, or of rounds if
+            there are several.
+        restarts: Validate from this many starts, all but the first with noise, and keep for each
+            sample the one that ends with the smallest residual.
     """
 
     warmup_steps: int = 0
@@ -68,11 +75,15 @@ class DEQConfig:
     cuda_graph: bool = False
     check_gradient_every: int | None = None
     precondition: bool = False
+    rounds: int = 1
+    start_noise: float = 0.0
+    eval_budgets: tuple[int, ...] = ()
+    restarts: int = 1
 
 
 @dataclass
 class DataConfig:
-    """The images.
+    """The images, or your own data.
 
     Args:
         name: digits, folder, cifar10, cifar100, mnist or fashion_mnist.
@@ -101,7 +112,7 @@ class DataConfig:
         split_seed: Chooses the images that are held out.
         image_column: In Parquet files, the images' column. Default: image or img.
         label_column: The labels' column in Parquet files or a metadata table, or their key in a
-            shard's JSON files. Default: the first of label, labels, fine_label, class, cls, category.
+            shard's JSON files. Default: label, labels, fine_label, class, cls or category.
         cache: A folder for the indexes of tar shards and a copy of the images in Parquet files.
             Default: ~/.cache/shine-deq.
         labels: classes to classify, masks to segment, or auto to go by the folders and stop if
@@ -145,6 +156,13 @@ class DataConfig:
     random_erasing: float = 0.0
     image_folder: str | None = None
     mask_folder: str | None = None
+    class_path: str | None = None
+    init_args: dict[str, Any] = field(default_factory=dict)
+
+    @property
+    def unit(self) -> str:
+        """What reports call the things in it."""
+        return "samples" if self.class_path else "images"
 
 
 @dataclass
@@ -286,7 +304,7 @@ _MAY_BE_ZERO = {
     *("weight_decay", "momentum", "label_smoothing", "checkpoint_minutes", "mean"),
     *("downsamples", "dropout", "train_steps", "residual_weight", "split_seed"),
     *("ignore_label", "color_jitter", "class_weights", "class_balance", "check_gradient_every"),
-    "random_erasing",
+    *("random_erasing", "start_noise"),
 }
 _SHARES = {"warmup_share", "jacobian_frequency", "crop_ratio", "label_smoothing", "ema_decay"}
 _SHARES |= {"mean", "std", "val_share", "color_jitter", "class_balance", "random_erasing"}

@@ -35,6 +35,8 @@ _HELP = {  # For the keys that are in no section's docstring.
     "backward": "The backward method, spelled as in Python, such as SHINE(refine=2).",
     "model.class_path": "Train your own model instead, such as my_models.Net.",
     "model.init_args": "The keyword arguments of model.class_path.",
+    "data.class_path": "Train on your own LightningDataModule instead, such as my_data.Puzzles.",
+    "data.init_args": "The keyword arguments of data.class_path.",
     "task.class_path": "A deq.training.Task with your own loss and metrics.",
     "task.init_args": "The keyword arguments of task.class_path.",
 }
@@ -47,7 +49,7 @@ def _parser() -> jsonargparse.ArgumentParser:
         parser.add_argument(f"--{name}", type=_TYPES[name], default=getattr(Config, name))
     for name, section in SECTIONS.items():
         if section is not Component:
-            parser.add_class_arguments(section, name)
+            parser.add_class_arguments(section, name, skip={"class_path", "init_args"})
     return parser
 
 
@@ -85,7 +87,7 @@ def normalize(key: str, value: Any) -> Any:
         return None  # Lightning's 1.0 is all the batches, and its 1 is one of them.
     if "float" in str(_TYPES[key]):
         return value
-    if key == "deq.correction" and isinstance(value, int):
+    if key in ("deq.correction", "deq.eval_budgets") and isinstance(value, int):
         return [value]
     return _whole(value)
 
@@ -99,7 +101,7 @@ def _whole(value: Any) -> Any:
 def to_config(values: dict[str, Any]) -> Config:
     """Check normalised values by dotted key, and fill in the defaults."""
     values = dict(values)
-    model, task = (_pop_component(values, name) for name in ("model", "task"))
+    model, task, data = (_pop_component(values, name) for name in ("model", "task", "data"))
     # jsonargparse would import a class path, or read text as YAML again, so neither reaches it.
     lists = {key: values.pop(key) for key in _LISTS_OF_CLASSES if key in values}
     texts = {key: values.pop(key) for key in TEXT_KEYS if isinstance(values.get(key), str)}
@@ -119,6 +121,7 @@ def to_config(values: dict[str, Any]) -> Config:
         section, _, name = key.rpartition(".")
         (nested[section] if section else nested)[name] = value
     nested["task"] = dataclasses.asdict(task)
+    nested["data"] |= dataclasses.asdict(data)
     if model.class_path:
         nested["model"] = dataclasses.asdict(model)
     return Config.from_dict(

@@ -103,3 +103,16 @@ def keeping_generators() -> Iterator[None]:
         random.setstate(states[0])
         np.random.set_state(states[1])
         torch.set_rng_state(states[2])
+
+
+def seed_of(*numbers: int) -> int:
+    """One seed that depends on all these numbers."""
+    return int(np.random.SeedSequence(numbers).generate_state(1)[0])
+
+
+@contextmanager
+def seeded(*numbers: int) -> Iterator[None]:
+    """Make those generators depend on these numbers alone, for the length of the block."""
+    with keeping_generators():
+        seed_cpu(seed_of(*numbers))
+        yield

@@ -49,7 +49,7 @@ def _values(names: Sequence[str]) -> list[int] | None:
 
 
 def own_classes(train: Listing, val: Listing, count: int | None) -> list[str]:
-    """The classes of the training split: in their stated order, or else sorted, numbers by value."""
+    """The training split's classes: in their stated order, or else sorted, numbers by value."""
     if train.names is not None:
         is_numbers = not train.numbered and _values(train.names) is not None
         return sorted(train.names, key=int) if is_numbers else train.names
@@ -61,7 +61,7 @@ def own_classes(train: Listing, val: Listing, count: int | None) -> list[str]:
 
 
 def in_known_order(names: list[str], known: Iterable[Sequence[str]]) -> list[str]:
-    """A checkpoint's list of the same classes, if there is one, since its weights are in that order."""
+    """Any checkpoint's list of the same classes, since its weights are in that order."""
     same = (each for each in known if sorted(each) == sorted(names) or _is_misread(each, names))
     return list(next(same, names))
 
@@ -108,7 +108,7 @@ def class_numbers(listing: Listing, used: Sequence[int], classes: Sequence[str])
     if values is not None:
         raise ValueError(
             f"the classes of {listing.source} are numbers that don't begin at 0, so it is unclear "
-            "which of the model's each stands for; number them from 0, or name them as the model does"
+            "which of the model's each stands for; number them from 0, or use the model's names"
         )
     name = next(name for name in wanted if name not in places)
     raise ValueError(
@@ -120,7 +120,7 @@ def class_numbers(listing: Listing, used: Sequence[int], classes: Sequence[str])
 def _by_number(
     numbers: Sequence[int], classes: Sequence[str], source: str, named: bool = False
 ) -> list[int]:
-    """A number may be a class's name, or its place from 0. `named` numbers were written as names."""
+    """A number may be a class's name, or its place from 0. `named` ones were given as names."""
     spelled = {int(name): at for at, name in enumerate(classes) if _values([name])}
     by_name = [spelled[n] for n in numbers] if all(n in spelled for n in numbers) else None
     by_place = list(numbers) if max(numbers) < len(classes) else None
@@ -130,9 +130,9 @@ def _by_number(
     if by_name and by_place and by_name != by_place:
         number, at = next(pair for pair in zip(by_place, by_name) if pair[0] != pair[1])
         raise ValueError(
-            f"the label {number} in {source} may mean the class called {classes[at]}, or the one in "
-            f"place {number} from 0, which is {classes[number]}; put a classes.txt beside it whose "
-            "lines name the labels 0, 1 and so on"
+            f"the label {number} in {source} may mean the class called {classes[at]}, or the one "
+            f"in place {number} from 0, which is {classes[number]}; put a classes.txt beside it "
+            "whose lines name the labels 0, 1 and so on"
         )
     if found := by_name or by_place:
         return found

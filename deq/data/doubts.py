@@ -36,7 +36,10 @@ def about_splits(root: Path) -> None:
     strong = [path for path in named if _inner_classes(path)] or (named == folders) * named
     if strong:
         raise ValueError(f"{strong[0]} looks like a split rather than a class; {_settle(named)}")
-    if 1 < len(folders) <= _FEW_FOLDERS and len(set.intersection(*map(_inner_classes, folders))) > 1:
+    if (
+        1 < len(folders) <= _FEW_FOLDERS
+        and len(set.intersection(*map(_inner_classes, folders))) > 1
+    ):
         log_warning(
             f"The folders in {root} are taken as classes, but each holds the same folders, as "
             f"splits would. To settle it: {_settle(folders)}",
@@ -72,18 +75,25 @@ def about_masks(split: Path, root: Path) -> None:
     folders = folders_in(split)
     firsts = {path: list(islice(image_files(path), 4)) for path in folders[:_FEW_FOLDERS]}
     for images, masks in permutations(firsts if len(folders) <= _FEW_FOLDERS else (), 2):
-        pairs, is_named = list(zip(firsts[images], firsts[masks])), _MASK_WORDS.search(masks.name.lower())
-        if pairs and all(_go_together(*pair) and _is_mask_of(*pair, bool(is_named)) for pair in pairs):
+        pairs, is_named = (
+            list(zip(firsts[images], firsts[masks])),
+            _MASK_WORDS.search(masks.name.lower()),
+        )
+        if pairs and all(
+            _go_together(*pair) and _is_mask_of(*pair, bool(is_named)) for pair in pairs
+        ):
             where = "" if split == root else "{split}/"
             raise ValueError(
-                f"{masks} seems to hold the masks of {images}. To segment, pass --data.image_folder "
+                f"{masks} may hold the masks of {images}. To segment, pass --data.image_folder "
                 f"'{where}{images.name}' --data.mask_folder '{where}{masks.name}'; {_AS_CLASSES}"
             )
     for files in firsts.values():
         stems = {Path(file).stem for file in files}
-        for mask in (stem + end for stem in stems for end in MASK_ENDINGS[:-1] if stem + end in stems):
+        for mask in (
+            stem + end for stem in stems for end in MASK_ENDINGS[:-1] if stem + end in stems
+        ):
             log_warning(
-                f"Files such as {mask} in {Path(files[0]).parent} look like masks, but are taken as "
+                f"Files like {mask} in {Path(files[0]).parent} look like masks, but are taken as "
                 "images of that class. To segment, give data.image_folder and data.mask_folder the "
                 f"same folder; {_AS_CLASSES}",
                 "the-layout-is-in-doubt",
@@ -113,4 +123,6 @@ def _is_mask_of(image: str, mask: str, is_named: bool) -> bool:
 def _colours(image: Image.Image) -> int:
     """How many it has, counting no further than far more than a mask would."""
     most = 8 * _FEW_COLOURS
-    return len(image.convert("I" if image.mode.startswith("I") else "RGB").getcolors(most) or range(most))
+    return len(
+        image.convert("I" if image.mode.startswith("I") else "RGB").getcolors(most) or range(most)
+    )

@@ -106,7 +106,9 @@ def splits_have_sides(root: Path) -> bool:
 def split_lists(root: Path, found: tuple[str, ...]) -> dict[str, Path]:
     """The text files that name each split's images. Beside a plain images/, such files have always
     been passed over, and stopped runs rely on that."""
-    folders = (root / "ImageSets/Segmentation", root / "splits") if found[0].lower() != "images" else ()
+    folders = (
+        (root / "ImageSets/Segmentation", root / "splits") if found[0].lower() != "images" else ()
+    )
     return {path.stem.lower(): path for folder in folders for path in sorted(folder.glob("*.txt"))}
 
 
@@ -146,7 +148,9 @@ def label_tables(folder: Path, root: Path, data: DataConfig) -> tuple[Path, ...]
         return (table,)
     inner = folders_in(folder)
     if inner and all(path.with_name(f"{path.name}_stats.json").exists() for path in inner):
-        return tuple(path.with_name(f"{path.name}.parquet") for path in inner)  # img2dataset's files
+        return tuple(
+            path.with_name(f"{path.name}.parquet") for path in inner
+        )  # img2dataset's files
     top = Path(data.root or root).expanduser()
     above = [path for path in folder.parents if path.is_relative_to(top)]
     if (table := _first_file([folder, *above], tables.METADATA)) is None:
@@ -193,7 +197,9 @@ def shards_in(folder: Path) -> tuple[Path, ...]:
     names = (e.name for e in entries(folder) if e.name.lower().endswith((".tar", ".parquet")))
     files = [folder / name for name in names if name not in tables.METADATA]
     tars = {path.stem for path in files if path.suffix.lower() == ".tar"}
-    return tuple(p for p in files if p.is_file() and (p.suffix.lower() == ".tar" or p.stem not in tars))
+    return tuple(
+        p for p in files if p.is_file() and (p.suffix.lower() == ".tar" or p.stem not in tars)
+    )
 
 
 def shards_of_split(shards: tuple[Path, ...], name: str) -> tuple[Path, ...]:
@@ -202,7 +208,9 @@ def shards_of_split(shards: tuple[Path, ...], name: str) -> tuple[Path, ...]:
     if name in SPLITS:
         found = [s for s in shards if [w for w in words(s.stem) if w in SPLITS][-1:] == [name]]
     else:
-        found = [s for s in shards if re.search(rf"(?<![a-z]){re.escape(name)}(?![a-z])", s.stem.lower())]
+        found = [
+            s for s in shards if re.search(rf"(?<![a-z]){re.escape(name)}(?![a-z])", s.stem.lower())
+        ]
     # train_small-0.tar is another split than train-0.tar.
     return tuple([shard for shard in found if series(shard).lower().endswith(name)] or found)
 

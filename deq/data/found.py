@@ -47,7 +47,9 @@ class Found:
         for role, split in (("training", self.train), ("validation", self.val)):
             lines.append(f"  {len(split.reader):,} {role} images: {split.source}")
             if empty := [self.classes[at] for at in np.flatnonzero(self.counts(split) == 0)]:
-                notes.append(f"No {role} {unit} has the class {some(empty, 8)} ({len(empty):,} in all).")
+                notes.append(
+                    f"No {role} {unit} has the class {some(empty, 8)} ({len(empty):,} in all)."
+                )
         if self.passed_over:
             lines.append(f"  passed over: {describe(self.passed_over)}")
         return "\n".join([*lines, *(f"  {note}" for note in notes)])
@@ -102,7 +104,7 @@ def find_evaluation(
 
 
 def _read(layout: Layout, data: DataConfig) -> tuple[Listing | None, Listing]:
-    whole = layout.train and read_source(layout.train, data)
+    whole = None if layout.train is None else read_source(layout.train, data)
     if layout.val is not None:
         return whole, read_source(layout.val, data)
     assert whole is not None
@@ -113,7 +115,9 @@ def _read(layout: Layout, data: DataConfig) -> tuple[Listing | None, Listing]:
     sides = np.flatnonzero(~held), np.flatnonzero(held)
     kept, out = (reader.subset(side) if has_masks else Subset(reader, side) for side in sides)
     source = f"{held.mean():.0%}{each}, held out of {whole.source}"
-    return replace(whole, reader=kept), replace(whole, reader=out, source=source, passed_over=Counter())
+    return replace(whole, reader=kept), replace(
+        whole, reader=out, source=source, passed_over=Counter()
+    )
 
 
 def _unlabelled_share(reader: MaskReader) -> float:

@@ -18,7 +18,15 @@ from torchvision.transforms import functional
 _FORMATS = ("JPEG", "PNG", "BMP", "GIF", "TIFF", "WEBP", "PPM", "AVIF")
 MAX_PIXELS, MAX_ASPECT_RATIO = 175_000_000, 1000
 _CUT = "cut_to_8_bits"
-_TURNS = ("FLIP_LEFT_RIGHT", "ROTATE_180", "FLIP_TOP_BOTTOM", "TRANSPOSE", "ROTATE_270", "TRANSVERSE", "ROTATE_90")
+_TURNS = (
+    "FLIP_LEFT_RIGHT",
+    "ROTATE_180",
+    "FLIP_TOP_BOTTOM",
+    "TRANSPOSE",
+    "ROTATE_270",
+    "TRANSVERSE",
+    "ROTATE_90",
+)
 
 
 class UnreadableImage(OSError):
@@ -140,7 +148,9 @@ def _white_level(image: Image.Image) -> float:
 
 
 def _out_of_range(image: Image.Image, problem: str) -> UnreadableImage:
-    return UnreadableImage(f"{getattr(image, 'filename', '') or 'the image'} ({problem}; rescale it)")
+    return UnreadableImage(
+        f"{getattr(image, 'filename', '') or 'the image'} ({problem}; rescale it)"
+    )
 
 
 @dataclass(frozen=True)
@@ -169,7 +179,9 @@ class Preprocess:
         white = _white_level(image) if image.mode.startswith("I") or image.mode == "F" else None
         inverted = getattr(image, "tag_v2", {}).get(ExifTags.Base.PhotometricInterpretation) == 0
         if is_cut_to_8_bits(image) and np.asarray(image.convert("RGB")).max() < 16:
-            raise _out_of_range(image, "it has 16 bits but no value above 4095, so it would be black")
+            raise _out_of_range(
+                image, "it has 16 bits but no value above 4095, so it would be black"
+            )
         is_opaque = image.format == "TIFF" and _has_data_band(image)
         image = upright(image)
         if white is not None:  # Pillow's own conversion would clip at 255.

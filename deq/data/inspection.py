@@ -22,7 +22,9 @@ def class_table(found: Found) -> list[str]:
     train, val = found.counts(found.train), found.counts(found.val)
     shown = np.arange(len(train))
     if len(train) > _MOST_ROWS:
-        shown = np.union1d(shown[: _MOST_ROWS // 2], np.argsort(train, kind="stable")[: _MOST_ROWS // 2])
+        shown = np.union1d(
+            shown[: _MOST_ROWS // 2], np.argsort(train, kind="stable")[: _MOST_ROWS // 2]
+        )
     unit = "pixels" if found.has_masks else "images"
     lines = [f"{'label':>7}{f'training {unit}':>18}{'validation':>14}  class"]
     lines += [f"{at:>7}{train[at]:>18,}{val[at]:>14,}  {found.classes[at]}" for at in shown]
@@ -32,21 +34,24 @@ def class_table(found: Found) -> list[str]:
 
 
 def suspicions(found: Found, most: int) -> Iterator[str]:
-    """What may spoil a run or flatter its score. At most `most` files of each split are compared."""
+    """What may spoil a run or flatter its score. It compares `most` files of each split."""
     train, val = found.counts(found.train), found.counts(found.val)
     for role, counts in (("training", train), ("validation", val)):
         if len(empty := np.flatnonzero(counts == 0)):
-            yield f"{len(empty):,} class(es) are missing from {role}, such as {found.classes[empty[0]]}."
+            name = found.classes[empty[0]]
+            yield f"{len(empty):,} class(es) are missing from {role}, such as {name}."
     if not found.has_masks and train.max() > 20 * (fewest := train[train > 0].min()):
         yield f"The classes are unbalanced: they have from {fewest:,} to {train.max():,} images."
     alike: dict[str, str] = {}
     for name in found.classes:
-        if (other := alike.setdefault("".join(filter(str.isalnum, name.casefold())) or name, name)) != name:
+        if (
+            other := alike.setdefault("".join(filter(str.isalnum, name.casefold())) or name, name)
+        ) != name:
             yield f"The classes {other!r} and {name!r} may be one."
     yield from _repeats(found, most)
     yield from _unreadable(found)
-    if found.has_masks and (name := _speckled(found.train.reader)):
-        yield f"The labels of {name} change from pixel to pixel, as if its mask had been a JPEG."
+    if found.has_masks and len(found.classes) > 4 and _is_smeared(found.train.reader):
+        yield "Most labels change by just one at an edge, as if the masks were once JPEGs or blurred."
 
 
 def _spread(count: int, most: int) -> list[int]:
@@ -67,8 +72,10 @@ def _repeats(found: Found, most: int) -> Iterator[str]:
     pairs = [(first.setdefault(digest, index), index) for digest, index in _digests(train, most)]
     if clashes := [(a, b) for a, b in pairs if train.labels[a] != train.labels[b]]:
         a, b = map(train.name, clashes[0])
-        yield f"{len(clashes):,} training file(s) also occur in another class: {a} is the same as {b}."
-    if leaks := [(first[digest], index) for digest, index in _digests(val, most) if digest in first]:
+        yield f"{len(clashes):,} training file(s) occur in another class: {a} is the same as {b}."
+    if leaks := [
+        (first[digest], index) for digest, index in _digests(val, most) if digest in first
+    ]:
         a, b = train.name(leaks[0][0]), val.name(leaks[0][1])
         yield f"{len(leaks):,} validation file(s) are in both splits: {b} is the same as {a}."
 
@@ -82,14 +89,14 @@ def _unreadable(found: Found) -> Iterator[str]:
             except UnreadableImage as error:
                 failures.append(error)
         if failures:
-            yield f"{len(failures)} of {len(tried)} {role} images tried are unreadable: {failures[0]}."
+            yield f"{len(failures)} of {len(tried)} {role} images are unreadable: {failures[0]}."
 
 
-def _speckled(reader: Any) -> str | None:
-    """A mask in which many pixels differ from both their neighbours in the row."""
+def _is_smeared(reader: Any) -> bool:
+    """Real classes border on any others, whatever their numbers."""
+    small = total = 0
     for index in _spread(len(reader), _SAMPLE // 10):
         with suppress(UnreadableImage):
-            changes = np.diff(reader.mask(index), axis=1) != 0
-            if changes.sum() > 50 and (changes[:, 1:] & changes[:, :-1]).sum() > 0.3 * changes.sum():
-                return reader.name(index)
-    return None
+            jumps = np.abs(np.diff(reader.mask(index), axis=1))
+            small, total = small + (jumps == 1).sum(), total + (jumps > 0).sum()
+    return total > 500 and small > 0.55 * total

@@ -54,12 +54,16 @@ def resolve_evaluation(data: DataConfig, root: str | None, split: str | None) ->
             raise ValueError(f"{data.name} has no split {split}, only train and val")
         return Layout(None, _built_in(data, "train" if split in TRAIN else "val"))
     if not own:  # The run's names for its folders hold for other data only if it has them too.
-        if data.image_folder and not _matches(Path(data.root or "").expanduser(), data.image_folder):
+        if data.image_folder and not _matches(
+            Path(data.root or "").expanduser(), data.image_folder
+        ):
             data = replace(data, image_folder=None, mask_folder=None)
         if data.labels == "classes" and has_masks(replace(data, labels="auto")):
             raise ValueError(f"{root} holds images with masks, but the model is a classifier")
         tree = _Tree.of(data)
-        train, val = (s if s and tree.place((s,)) else None for s in (data.train_split, data.val_split))
+        train, val = (
+            s if s and tree.place((s,)) else None for s in (data.train_split, data.val_split)
+        )
         data = replace(data, train_split=train, val_split=val)
     tree = _Tree.of(data)
     if source := tree.require(split, "--split") if split else tree.validation():
@@ -70,6 +74,8 @@ def resolve_evaluation(data: DataConfig, root: str | None, split: str | None) ->
 
 def has_masks(data: DataConfig) -> bool:
     """Whether the data is for segmentation, by its settings or else by its folders."""
+    if data.class_path:
+        return data.labels == "masks"
     if data.labels != "auto" or data.mask_folder:
         return data.labels != "classes"
     return data.root is not None and Path(data.root).expanduser().is_dir() and _Tree.of(data).masks
@@ -103,7 +109,7 @@ def _built_in(data: DataConfig, split: str) -> Source:
 @dataclass(frozen=True)
 class _Tree:
     """`root` holds the splits, and may lie below the folder that was named. `sides` are the places
-    of the images and of any masks. A split's name takes the place of {split} in them, or follows."""
+    of the images and of any masks. A split's name stands for {split} in them, or follows."""
 
     data: DataConfig
     root: Path
@@ -180,7 +186,9 @@ class _Tree:
         if self.sides != (".",) or not folder.is_dir() or not holds_images(folder):
             return False
         others = (path for path in folders_in(self.root) if path.name.lower() not in SPLITS)
-        return any(map(holds_images, others)) and not forms.label_tables(folder, self.root, self.data)
+        return any(map(holds_images, others)) and not forms.label_tables(
+            folder, self.root, self.data
+        )
 
     def _whole(self) -> Source:
         """All the data, which must have no splits."""
@@ -214,7 +222,9 @@ class _Tree:
         if self.root in used:
             return []
         taken = {*used, *(parent for path in used for parent in path.parents)}
-        return [path for entry in entries(self.root, False) if (path := Path(entry.path)) not in taken]
+        return [
+            path for entry in entries(self.root, False) if (path := Path(entry.path)) not in taken
+        ]
 
 
 def _given_sides(data: DataConfig, root: Path) -> tuple[str, ...]:

@@ -7,8 +7,9 @@ import multiprocessing
 import os
 import signal
 import threading
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import suppress
+from functools import partial
 from typing import Any
 
 import torch
@@ -29,18 +30,26 @@ class WorkersDied(RuntimeError):
 def load_batches(
     data: BatchDataset, sampler: Sequence[BatchIndices], workers: int | None, pin: bool = False
 ) -> Iterator[Batch]:
-    """The batches that `sampler` lists, in order. A loading process that dies is replaced."""
+    """The batches that `sampler` lists, in order."""
+    return surviving(partial(create_loader, data, workers=workers, pin=pin), sampler)
+
+
+def surviving(
+    make_loader: Callable[[Any], DataLoader[Any]], sampler: Sequence[Any]
+) -> Iterator[Any]:
+    """The batches of `make_loader(sampler)`. A loading process that dies is replaced."""
     done = deaths = 0
     while done < len(sampler):
+        loader = make_loader(sampler[done:])
         try:
-            for batch in _start(create_loader(data, sampler[done:], workers, pin)):
+            for batch in _start(loader):
                 done += 1
                 yield batch
         # The last three come from fetching a batch whose worker has died since it sent it.
         except (RuntimeError, ConnectionError, EOFError, FileNotFoundError) as error:
-            if isinstance(error, RuntimeError) and not any(
-                s in str(error) for s in _SIGNS_OF_DEATH
-            ):
+            is_own = "in DataLoader worker process" in str(error) or not loader.num_workers
+            is_death = not (isinstance(error, RuntimeError) or is_own)
+            if not (is_death or any(sign in str(error) for sign in _SIGNS_OF_DEATH)):
                 raise
             if (deaths := deaths + 1) == _MOST_DEATHS:
                 raise WorkersDied(
@@ -50,7 +59,7 @@ def load_batches(
             log_warning("A loading process died, and was replaced", "a-loading-process-died")
 
 
-def _start(loader: DataLoader[Batch]) -> Iterator[Batch]:
+def _start(loader: DataLoader[Any]) -> Iterator[Any]:
     """torch would report a dead worker from a signal handler, in the middle of a step. Without the
     handler, it does so when the batch is asked for."""
     if not hasattr(signal, "SIGCHLD"):
@@ -74,10 +83,10 @@ def create_loader(
         data,
         batch_size=None,
         sampler=sampler,
-        collate_fn=_unchanged,
+        collate_fn=unchanged,
         num_workers=workers,
         pin_memory=pin,
-        worker_init_fn=_start_worker,
+        worker_init_fn=start_worker,
         generator=torch.Generator(),
     )
 
@@ -87,14 +96,17 @@ def cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
-def _unchanged(batch: Any) -> Any:
+def unchanged(batch: Any) -> Any:
     return batch
 
 
-def _start_worker(_: int) -> None:
+def start_worker(number: int, then: Callable[[int], None] | None = None) -> None:
+    """Make a loading process fit for a job. `then` is the user's own `worker_init_fn`."""
     # A forked process can't use CUDA, and would abort if it collected its parent's GPU garbage.
     gc.freeze()
     _ignore_job_signals()
+    if then is not None:
+        then(number)
 
 
 def _ignore_job_signals() -> None:

@@ -59,7 +59,9 @@ def read_mask_file(path: str, is_label: IsLabel) -> MaskFile:
         return MaskFile(_from_channels(values, turned, path), [], turned is not image)
     indices = values.reshape(*values.shape[:2], -1)[:, :, 0]
     values = _from_palette(indices, turned, is_label)
-    return MaskFile(values, _colours(indices, turned) if values is indices else [], turned is not image)
+    return MaskFile(
+        values, _colours(indices, turned) if values is indices else [], turned is not image
+    )
 
 
 def _from_channels(values: np.ndarray, image: Image.Image, path: str) -> np.ndarray:
@@ -101,9 +103,11 @@ def _lossy_format(image: Image.Image, path: str) -> str | None:
 
 def _has_pages(image: Image.Image, path: str) -> bool:
     """Smaller pages are previews of the first."""
-    if not getattr(image, "is_animated", False):
+    if image.format != "GIF" and not getattr(image, "is_animated", False):
         return False
-    with Image.open(path) as pages:
+    with Image.open(path) as pages:  # Only an open GIF can say.
+        if not getattr(pages, "is_animated", False):
+            return False
         pages.seek(1)
         return pages.size == image.size
 

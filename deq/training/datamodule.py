@@ -23,8 +23,10 @@ from deq.data.images import Preprocess, build_transform
 from deq.data.loader import load_batches
 from deq.data.sampler import BatchIndices, evaluation_sampler
 from deq.data.splits import Splits, open_evaluation, open_splits
+from deq.data.streams import IndexedStream
 from deq.training.collectives import gather_objects, world_size
 from deq.training.errors import RunError, record_unreadable
+from deq.training.feed import Feed
 from deq.training.folder import known_classes
 from deq.training.plan import Plan
 
@@ -35,6 +37,7 @@ _SHARE_EVERY = 200
 _ELSEWHERE = {
     "mixup": "ClassificationTask(mixup=)",
     "cutmix": "ClassificationTask(cutmix=)",
+    "class_path": "that class itself",
     "device_batch_size": "Trainer(accumulate_grad_batches=)",
 }
 
@@ -90,7 +93,9 @@ class DataModule(pl.LightningDataModule):
     def _open(self) -> Splits:
         splits = open_splits(self.config, [self._order] if self._order else [])
         if self._order not in (None, splits.class_names):
-            raise ValueError(f"class_names must hold the data's classes: {some(splits.class_names, 8)}")
+            raise ValueError(
+                f"class_names must hold the data's classes: {some(splits.class_names, 8)}"
+            )
         if self._order is None and splits.earlier.class_names:
             log_warning(
                 "The classes are called by numbers, and are in the order 0, 1, 2. A model that an "
@@ -249,6 +254,21 @@ class RunDataModule(DataModule):
         images = len(self._splits.train.reader)
         self.plan = Plan(self.config, images, world)
         self.fingerprint = self._splits.fingerprint()
+        stream = IndexedStream(self.plan.epoch_steps * self.plan.accumulate, self._load)
+        self.feed = Feed(stream, self.plan) if config.deq.rounds > 1 else None
+
+    def _load(self, epoch: int, first: int, count: int) -> Batches:
+        indices = self.plan.epoch_sampler(epoch, self._ranks[0])[first : first + count]
+        return Batches(self, self._splits.train, lambda _: indices)
+
+    def train_dataloader(self) -> Any:
+        return (
+            super().train_dataloader() if self.feed is None else self.feed.for_epoch(self.trainer)
+        )
+
+    def try_out(self, model: torch.nn.Module, task: Any) -> None:
+        """Call the model once, on the CPU."""
+        model(torch.zeros(2, len(self.transform.mean), self.transform.size, self.transform.size))
 
     def _open(self) -> Splits:
         return open_splits(self.config, known_classes(self.config.run))

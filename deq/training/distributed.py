@@ -100,6 +100,14 @@ def make_trainer(**arguments: Any) -> pl.Trainer:
         return pl.Trainer(**arguments)
 
 
+def start_ranks(trainer: pl.Trainer) -> None:
+    """Start the other ranks if no launcher has, and meet them, as `fit` would."""
+    if trainer.world_size > 1:
+        if trainer.strategy.launcher is not None:
+            trainer.strategy.launcher.launch(lambda: None, trainer=trainer)
+        trainer.strategy.setup_environment()
+
+
 def end_together() -> None:
     """Raise unless all ranks get here. Lightning doesn't wait for the ranks that it started."""
     try:

@@ -19,11 +19,11 @@ from pytorch_lightning.callbacks import ProgressBar as AnyProgressBar
 from pytorch_lightning.profilers import AdvancedProfiler, PyTorchProfiler, SimpleProfiler
 from torch import nn
 
+from deq._core.trees import tensors
 from deq.config.build import build_model, build_own_model
 from deq.config.components import Component, instantiate
 from deq.config.schema import Config
 from deq.data.augmentation import seed_cpu
-from deq.data.images import build_transform
 from deq.data.loader import WorkersDied
 from deq.models.layers import find_layers
 from deq.options import short_repr
@@ -41,13 +41,16 @@ from deq.training.distributed import (
     end_together,
     make_trainer,
     one_device_arguments,
+    start_ranks,
     trainer_arguments,
 )
 from deq.training.errors import RunError, RunInterrupted, lacks_memory
 from deq.training.fixed_steps import check_cuda_graph
 from deq.training.loggers import own_loggers, quiet_tensorboard_thread
 from deq.training.optimizers import check_optimizer
+from deq.training.own_data import OwnData
 from deq.training.run_module import RunModule
+from deq.training.tasks.base import Task
 from deq.training.tasks.build import build_task
 
 log = logging.getLogger(__name__)
@@ -83,15 +86,15 @@ class Job:
 
     trainer: pl.Trainer
     module: RunModule
-    data: RunDataModule
+    data: RunDataModule | OwnData
     folder: RunFolder
     saver: CheckpointSaver
+    starts_group: bool
     saved_steps: int | None = None
     """If the run was stopped before its end, the steps that this start has added to it."""
 
     def run(self) -> tuple[str, int]:
         """Train, and return a summary and the exit code."""
-        starts_group = world_size() < self.trainer.world_size
         with warnings.catch_warnings(), quiet_tensorboard_thread(), closing(self.folder):
             for noise in _NOISE:
                 warnings.filterwarnings("ignore", f".*{noise}")
@@ -110,7 +113,7 @@ class Job:
                 end_together()
                 outcome = self._summary(), 0
         # Not after an error: closing would wait for collectives that another rank never joins.
-        if starts_group:
+        if self.starts_group:
             atexit.register(close_gloo)
         return outcome
 
@@ -139,7 +142,7 @@ class Job:
         saved = f"The run is saved at step {step}. {self._how_to_resume()}" if step else ""
         if lacks_memory(error):
             advice = (
-                f"out of memory with {self.module.plan.device_batch} images on a device at once; "
+                f"out of memory with {self.module.plan.device_batch} samples on a device at once; "
                 "lower data.device_batch_size, which keeps the batch and may change on resuming"
             )
         elif isinstance(error, RunError | WorkersDied):
@@ -161,7 +164,7 @@ class Job:
         if progress["step"] < self.module.plan.steps:
             lines.append(f"A callback ended the run at step {progress['step']}.")
         (title, score), (_, best) = (describe(progress[key] or 0) for key in ("top1", "best_top1"))
-        images = f"{progress['val_images']} held-out images"
+        images = f"{progress['val_images']} held-out {self.module.config.data.unit}"
         ending = [
             f"Checkpoint: {Path(self.trainer.default_root_dir, folder.LAST)}",
             f"{title} on {images}: {score} (best {best}, in {folder.BEST})",
@@ -185,12 +188,13 @@ def prepare(config: Config, recipe: str = "run", only_device: int | None = None)
     check_optimizer(config.optim.name, cuda)
     folder.check_name(config.run)
     guard = NonFiniteGuard(config.run.max_bad_steps, config.trainer.gradient_clip_val)
-    saver = CheckpointSaver(run_state.capture, guard, config.run)
+    saver = CheckpointSaver(run_state.capture, run_state.of_this_rank, guard, config.run)
     run_folder = RunFolder(recipe, own_loggers(config))
     trainer = _make_trainer(config, cuda, [run_folder, saver, guard], only_device)
     if not trainer.is_global_zero:
         logging.getLogger("deq").setLevel(logging.ERROR)
-    data = RunDataModule(config, trainer.world_size)
+    starts_group = world_size() < trainer.world_size
+    data = _open_data(config, trainer)
     plan, config = data.plan, data.config
     if config.run.warmup_only and not plan.warmup:
         raise ValueError("run.warmup_only needs a warm-up, but this run has none")
@@ -199,27 +203,50 @@ def prepare(config: Config, recipe: str = "run", only_device: int | None = None)
 
     seed_cpu(config.seed)
     model = _make_model(config)
+    task = build_task(config, data.class_counts)
+    _check_own_model(model, task, data)
     if config.deq.cuda_graph:
         check_cuda_graph(model, config, cuda, trainer.world_size)
-    module = RunModule(model, build_task(config, data.class_counts), config, plan)
+    module = RunModule(model, task, config, plan)
     saver.monitor, saver.mode = f"val/{module.task.monitor}", module.task.mode
     parameters = sum(parameter.numel() for parameter in model.parameters())
     log.info("%s: %s parameters, %s", recipe, f"{parameters:,}", trainer.precision)
     layers = find_layers(model).values()
     methods = (f"{short_repr(each.solver)} with {short_repr(each.backward)}" for each in layers)
     log.info("%s", "\n".join([*dict.fromkeys(methods), str(plan), *plan.notes]))
-    return Job(trainer, module, data, run_folder, saver)
+    return Job(trainer, module, data, run_folder, saver, starts_group)
+
+
+def _open_data(config: Config, trainer: pl.Trainer) -> RunDataModule | OwnData:
+    if config.data.class_path is None:
+        return RunDataModule(config, trainer.world_size)
+    start_ranks(trainer)  # One of them prepares the data, while the others wait.
+    data = OwnData(config, trainer)
+    data.report()
+    if not isinstance(config.model, Component):
+        inputs = tensors(data.sample())[:1]
+        if not (inputs and inputs[0].ndim == 4 and data.num_classes):
+            raise ValueError(
+                "an MDEQ needs batches of images, and data with num_classes; for other data, name "
+                "your own model with model.class_path"
+            )
+        data.config.data.mean = data.config.data.std = (1.0,) * inputs[0].shape[
+            1
+        ]  # for its channels
+    return data
 
 
 def _make_model(config: Config) -> nn.Module:
     if not isinstance(config.model, Component):
         return build_model(config.to_dict())
-    model = build_own_model(config.model, config.to_dict())
+    return build_own_model(config.model, config.to_dict())
+
+
+def _check_own_model(model: nn.Module, task: Task, data: RunDataModule | OwnData) -> None:
     if any(map(nn.parameter.is_lazy, model.parameters())):  # They take their sizes from an input.
-        transform = build_transform(config.to_dict())
         modes = {module: module.training for module in model.modules()}
         with torch.no_grad():
-            model.eval()(torch.zeros(2, len(transform.mean), transform.size, transform.size))
+            data.try_out(model.eval(), task)
         for module, training in modes.items():
             module.training = training
     state = model.state_dict()
@@ -227,7 +254,6 @@ def _make_model(config: Config) -> nn.Module:
         raise ValueError(
             "the model's state_dict is not plain data, so no checkpoint of it would open"
         )
-    return model
 
 
 def _make_trainer(

@@ -43,6 +43,8 @@ def check_cuda_graph(model: nn.Module, config: Config, cuda: bool, world: int) -
     causes = [why_steps_vary(layer, config) for layer in find_layers(model).values()]
     if config.trainer.sync_batchnorm and world > 1:
         causes.append("trainer.sync_batchnorm")
+    if config.deq.rounds > 1 or config.deq.start_noise:
+        causes.append("deq.rounds or deq.start_noise")
     if config.deq.compile:
         causes.append("deq.compile; choose one of them")
     if cause := next(filter(None, causes), None):

@@ -34,7 +34,7 @@ _RUNTIME_KEYS = (
     *("trainer.check_val_every_n_epoch", "trainer.log_every_n_steps", "trainer.deterministic"),
     *("trainer.enable_progress_bar", "trainer.gradient_clip_val", "model.channels_last"),
     *("trainer.logger", "trainer.callbacks", "data.cache", "deq.cuda_graph"),
-    *("deq.check_gradient_every", "trainer.profiler"),
+    *("deq.check_gradient_every", "trainer.profiler", "deq.eval_budgets"),
     *("data.labels", "data.image_folder", "data.mask_folder"),  # The data itself is checked.
 )
 _METHOD_KEYS = ("solver", "backward", "deq.")

@@ -19,19 +19,26 @@ from torch.optim.lr_scheduler import LRScheduler, ReduceLROnPlateau
 from deq._core.advice import advice, warn
 from deq._core.checks import check_int, check_number, step_range
 from deq._core.trees import detached, map_tensors, tensors
+from deq.data.augmentation import seed_of, seeded
+from deq.data.own_loaders import stream_of
+from deq.data.streams import Stream
 from deq.layer import DEQ
 from deq.models.layers import find_layers, set_unrolled_steps, unrolled_steps
 from deq.short_training import BudgetSchedule, residual_loss, start_loss
 from deq.solution import Solution, for_losses
 from deq.stabilizers import JacobianRegularizer, correction_loss
 from deq.training.callbacks.step_overrides import StepOverrides
+from deq.training.carry import Carry
+from deq.training.collectives import gather_objects
 from deq.training.evaluation import Evaluator, batch_size, scalars
 from deq.training.gradient_check import COSINE, GradientWatch, Pass, batches_to_check
 from deq.training.loop import scaler
 from deq.training.muon import batched
+from deq.training.rounds import Rounds
 from deq.training.solves import SolveRecorder
 from deq.training.tasks.base import Task
 from deq.training.tasks.classification import ClassificationTask
+from deq.training.thinking import Thinking
 
 
 class DEQModule(pl.LightningModule):
@@ -69,7 +76,20 @@ class DEQModule(pl.LightningModule):
         seed: For the draws from `train_steps`.
         check_gradient_every: Every so many steps, compare the gradient of a part of the batch with
             the exact one, and log `train/gradient_cosine`. That changes nothing in the run.
+        rounds: Keep each sample in the batch for up to this many optimiser steps, with its state
+            carried from each to the next. Evaluation takes as many rounds.
+        start_noise: In training, add Gaussian noise of this deviation to each new start.
+        eval_budgets: Also evaluate with each of these numbers of solver steps, or of rounds if
+            there are several, and log the figures as in `val/top1/steps_16`.
+        restarts: Evaluate from this many starts, all but the first with noise, and keep for each
+            sample the one that ends with the smallest residual.
     """
+
+    # Older pickles lack these.
+    _thinking = Thinking()
+    _rounds: Rounds | None = None
+    _carry: Carry | None = None
+    _saved_rounds: Sequence[Any] = ()
 
     def __init__(
         self,
@@ -90,6 +110,10 @@ class DEQModule(pl.LightningModule):
         scheduler: Callable[[Optimizer], LRScheduler] | None = None,
         seed: int = 0,
         check_gradient_every: int | None = None,
+        rounds: int = 1,
+        start_noise: float = 0.0,
+        eval_budgets: Sequence[int] = (),
+        restarts: int = 1,
     ) -> None:
         super().__init__()
         if not isinstance(model, nn.Module):
@@ -121,8 +145,10 @@ class DEQModule(pl.LightningModule):
         self._evaluators: dict[int, Evaluator] = {}
         self._regularized = False
         self._overrides, self._watch = StepOverrides(), GradientWatch(check_gradient_every)
+        self._thinking = Thinking(rounds, eval_budgets, restarts, start_noise)
+        self._rounds = Rounds(rounds) if rounds > 1 else None
         wanted = warmup_steps, train_steps, residual_weight, jacobian_weight, check_gradient_every
-        self._check_model(any(wanted))
+        self._check_model(any((*wanted, start_noise, not self._thinking.is_plain)))
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         added = {"_overrides": StepOverrides(), "_watch": GradientWatch()}  # Old pickles lack them.
@@ -163,6 +189,20 @@ class DEQModule(pl.LightningModule):
         self._recorder = SolveRecorder(self.model)  # The model may have been replaced.
         self._train_metrics = (self.task.metrics.clone().to(self.device),)  # not a submodule
 
+    def on_train_start(self) -> None:
+        # Weights that were only loaded begin a new run, perhaps on other data.
+        saved, self._saved_rounds = self._saved_rounds if self.trainer.ckpt_path else (), ()
+        if self._rounds and (saved or self._rounds.stream):
+            fits = len(saved) == self.trainer.world_size
+            if saved and not fits:
+                message = "the carried states were saved on other devices, so the rounds begin anew"
+                warn(advice(message, "the-resume-is-not-exact"))
+            self._rounds.load_state_dict(saved[self.global_rank] if fits else None)
+
+    def on_train_end(self) -> None:
+        if self._rounds and self._rounds.stream:
+            self._rounds.stream.close()
+
     def on_train_batch_start(self, batch: Any, batch_idx: int) -> None:
         self._set_phase(self.model, self.global_step)
         self._overrides.begin_batch(self.trainer)
@@ -171,19 +211,75 @@ class DEQModule(pl.LightningModule):
 
     def training_step(self, batch: Any, batch_idx: int) -> Tensor:
         self._regularized = True
-        inputs, target = self.task.unpack(batch)
-        inputs, loss_target = self.task.augment(inputs, target)
+        part, rounds = batch_idx % self._parts_of_a_step, self._rounds
+        inputs, loss_target, target = self._round_batch(part) if rounds else self._prepared(batch)
         if self._watch.is_due(self.global_step) and not self.warming_up:
             self._check_gradient(inputs, loss_target)
-        total, (loss, output) = self._losses(inputs, loss_target)
-        self._log_figures("train", {"loss": loss} | self._score(inputs, output, target))
+        carry = self._carry = self._make_carry(part)
+        try:
+            total, (loss, output) = self._losses(inputs, loss_target)
+        finally:
+            self._carry = None
+        figures = {"loss": loss} | self._score(inputs, output, target)
+        if rounds:
+            figures["round"] = rounds.advance(
+                part, carry, self.task.halts(detached(output), target)
+            )
+        self._log_figures("train", figures)
         return total
+
+    @property
+    def _parts_of_a_step(self) -> int:
+        return self.trainer.accumulate_grad_batches if self._trainer else 1
+
+    def _prepared(self, batch: Any) -> tuple[Any, Any, Any]:
+        """The inputs, the loss's target and the metrics' target."""
+        inputs, target = self.task.unpack(batch)
+        return *self.task.augment(inputs, target), target
+
+    def _round_batch(self, part: int) -> Any:
+        """Lightning offers a whole batch at each step. Rounds need fewer samples, so they read the
+        loader by themselves."""
+        assert self._rounds is not None
+        if self._rounds.stream is None:
+            stream = self._open_stream()
+
+            def prepare(batch: Any) -> Any:
+                with seeded(self.seed, self.global_rank, stream.state_dict()["taken"], 6):
+                    return self._prepared(self._to_device(batch))
+
+            self._rounds.open(stream, prepare, self.device)
+        return map_tensors(Tensor.clone, self._rounds.batch(part))  # The model may write there.
+
+    def _open_stream(self) -> Stream:
+        return stream_of(self.trainer.train_dataloader, self.seed, self.global_rank)
+
+    def _to_device(self, batch: Any) -> Any:
+        data = self.trainer.datamodule  # type: ignore[attr-defined]
+        # The hook of our own data talks to the other ranks, which read at their own pace.
+        if not (data is None or hasattr(data, "share_unreadable")):
+            batch = data.on_before_batch_transfer(batch, 0)
+        batch = self.on_before_batch_transfer(self.trainer.precision_plugin.convert_input(batch), 0)
+        return self.trainer.strategy.batch_to_device(batch)
+
+    def _make_carry(self, part: int) -> Carry | None:
+        noise = self._thinking.noise
+        if self.warming_up or not (self._rounds or noise):
+            return None
+        seed = seed_of(self.seed, self.global_step, part, self.global_rank, 7)
+        return (
+            self._rounds.carry(part, noise, seed) if self._rounds else Carry(noise=noise, seed=seed)
+        )
 
     def _losses(self, inputs: Any, loss_target: Any) -> tuple[Tensor, Any]:
         """The loss with the regularisers, and then the task's own loss and the model's output."""
-        outer_loss = self._offer_outer_loss(loss_target)
+        outer_loss, carry = self._offer_outer_loss(loss_target), self._carry
+        for layer in self._recorder.names if carry else ():
+            self._overrides.for_backward(layer, _carried_by=carry)
         with self._recorder:
             output = self.task(self.model, inputs)
+        if carry:
+            carry.is_over = True
         loss = self.task.loss(output, loss_target)
         penalties = (self._penalty(*solve, outer_loss) for solve in self._recorder.solves)
         return sum(penalties, loss), (loss, output)
@@ -280,10 +376,11 @@ class DEQModule(pl.LightningModule):
         return bool(self.residual_weight or self.regularizer.weight or self.correction)
 
     def backward(self, loss: Tensor, *args: Any, **kwargs: Any) -> None:
-        if self._has_penalty and not self._regularized:
+        if (self._has_penalty or self._rounds or self._thinking.noise) and not self._regularized:
             warn(
                 advice(
-                    "your training_step replaces DEQModule's, so the regularisers are not added",
+                    "your training_step replaces DEQModule's, so the regularisers are not added, "
+                    "and there are no rounds or random starts",
                     "regularisers-have-no-effect",
                 )
             )
@@ -306,7 +403,7 @@ class DEQModule(pl.LightningModule):
             for each in {self.model, model}:
                 self._set_phase(each, max(self.global_step - 1, 0))
         if batch_idx == 0:
-            self._evaluators[dataloader_idx] = Evaluator(self.task, self.device)
+            self._evaluators[dataloader_idx] = Evaluator(self.task, self.device, self._thinking)
         return self._evaluators[dataloader_idx].update(model, batch)
 
     def _evaluated_model(self) -> nn.Module:
@@ -317,9 +414,10 @@ class DEQModule(pl.LightningModule):
 
     def predict_step(self, batch: Any, batch_idx: int, dataloader_idx: int = 0) -> Any:
         if isinstance(batch, tuple | list) and len(batch) == 1:  # as a TensorDataset gives it
-            return self.task(self.model, batch[0])
-        inputs = batch if isinstance(batch, Tensor) else self.task.unpack(batch)[0]
-        return self.task(self.model, inputs)
+            inputs = batch[0]
+        else:
+            inputs = batch if isinstance(batch, Tensor) else self.task.unpack(batch)[0]
+        return self._thinking.output(lambda: self.task(self.model, inputs), self.model)
 
     def on_validation_epoch_end(self) -> None:
         self._log_evaluation("val")
@@ -330,11 +428,14 @@ class DEQModule(pl.LightningModule):
     def _log_evaluation(self, stage: str) -> None:
         evaluators, self._evaluators = self._evaluators, {}
         for index, evaluator in evaluators.items():
-            suffix = f"/dataloader_idx_{index}" if len(evaluators) > 1 else ""
+            suffix = self._loader_suffix(index) if len(evaluators) > 1 else ""
             figures = {name + suffix: float(value) for name, value in evaluator.compute().items()}
             # All ranks hold the same value. Taking their maximum keeps it exact, where a mean would
             # round.
             self._log_figures(stage, figures, sync_dist=True, reduce_fx="max")
+
+    def _loader_suffix(self, index: int) -> str:
+        return f"/dataloader_idx_{index}"
 
     def _log_figures(self, stage: str, figures: Mapping[str, Any], **options: Any) -> None:
         # A figure on the bar makes each step wait for the device, so only if there is a bar.
@@ -353,11 +454,15 @@ class DEQModule(pl.LightningModule):
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         checkpoint["deq"] = {"warming_up": self.warming_up, "task": type(self.task).__name__}
+        if self._rounds:  # Lightning calls this on all ranks.
+            own = map_tensors(Tensor.cpu, self._rounds.state_dict())
+            checkpoint["deq"]["rounds"] = gather_objects(own)
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         if (saved := checkpoint.get("deq")) is None:
             return
         self._set_phase(self.model, 0 if saved["warming_up"] else self.warmup_steps)
+        self._saved_rounds = saved.get("rounds", [])
         if type(self.task) is ClassificationTask and saved["task"] != "ClassificationTask":
             warn(
                 advice(

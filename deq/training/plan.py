@@ -18,9 +18,7 @@ class Plan:
         data, trainer = config.data, config.trainer
         self.seed, self.images, self.world = config.seed, images, world
         self.notes: list[str] = []
-        share = max(min(round(data.batch_size / world), images // world), 1)
-        self.accumulate = trainer.accumulate_grad_batches or _parts(share, data.device_batch_size)
-        self.device_batch = max(share // self.accumulate, 1)
+        self.device_batch, self.accumulate = device_share(config, world, images)
         self.batch = self.device_batch * self.accumulate * world
         if self.batch > images:
             raise ValueError(f"{images} training images are too few for a batch of {self.batch}")
@@ -58,9 +56,13 @@ class Plan:
         """This rank's batches from `step` to the end of its epoch."""
         epoch, first = divmod(step, self.epoch_steps)
         last = min(self.epoch_steps, self.steps - epoch * self.epoch_steps)
+        return self.epoch_sampler(epoch, rank)[first * self.accumulate : last * self.accumulate]
+
+    def epoch_sampler(self, epoch: int, rank: int) -> list[BatchIndices]:
+        """This rank's batches in a whole epoch."""
         order, seeds = shuffle(self.images, self.seed, epoch)
         size = self.device_batch
-        starts = range(first * self.batch + rank * size, last * self.batch, self.world * size)
+        starts = range(rank * size, self.epoch_steps * self.batch, self.world * size)
         return [BatchIndices(order[at : at + size], seeds[at : at + size]) for at in starts]
 
     def step_seed(self, step: int, part: int, rank: int) -> int:
@@ -73,6 +75,13 @@ class Plan:
             f"batch {self.batch} = {self.world} device(s) × {self.accumulate} part(s) × "
             f"{self.device_batch}"
         )
+
+
+def device_share(config: Config, world: int, images: int = 2**62) -> tuple[int, int]:
+    """The samples on a device at once, and how many such parts make its share of a step."""
+    share = max(min(round(config.data.batch_size / world), images // world), 1)
+    parts = config.trainer.accumulate_grad_batches or _parts(share, config.data.device_batch_size)
+    return max(share // parts, 1), parts
 
 
 def _length(trainer: TrainerConfig, images: int, batch: int) -> tuple[int, int]:

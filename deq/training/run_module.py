@@ -14,6 +14,7 @@ from torch import Tensor, nn
 from deq.config.build import budget_schedule
 from deq.config.schema import Config
 from deq.data.augmentation import seed_cpu
+from deq.data.streams import Stream
 from deq.models.layers import find_layers, unrolled_steps
 from deq.models.mdeq import MDEQ
 from deq.stabilizers import is_due, project_spectral_
@@ -23,12 +24,13 @@ from deq.training.gradient_check import COSINE, USUAL_INTERVAL, is_approximate
 from deq.training.module import DEQModule
 from deq.training.optimizers import make_optimizer, make_schedule
 from deq.training.plan import Plan
+from deq.training.rounds import Rounds
 from deq.training.tasks.base import Task
 
 _BATCH_NORMS = (nn.BatchNorm1d, nn.BatchNorm2d, nn.BatchNorm3d, nn.SyncBatchNorm)
 _SHARED_SETTINGS = (
     *("warmup_depth", "residual_weight", "start_weight", "jacobian_weight", "jacobian_frequency"),
-    *("correction", "correction_decay"),
+    *("correction", "correction_decay", "rounds", "start_noise", "eval_budgets", "restarts"),
 )
 
 
@@ -123,6 +125,21 @@ class RunModule(DEQModule):
                 project_spectral_(block.conv2, bound, input_size=size)
         if self.ema is not None:
             self.ema.update(self.model, self.global_step + 1)  # Lightning counts it afterwards
+
+    @property
+    def in_rounds(self) -> Rounds | None:
+        return self._rounds
+
+    def round_batch(self, part: int) -> None:
+        """Load what the next round needs."""
+        self._round_batch(part)
+
+    def _open_stream(self) -> Stream:
+        return self.trainer.datamodule.feed.stream  # type: ignore[attr-defined]
+
+    def _loader_suffix(self, index: int) -> str:
+        """The first loader's figures keep their plain names, since they choose the best."""
+        return f"/{self.trainer.datamodule.loader_names[index]}" if index else ""  # type: ignore[attr-defined]
 
     def _total_steps(self) -> float:
         return self.plan.steps

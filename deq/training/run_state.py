@@ -17,6 +17,7 @@ import torch
 from pytorch_lightning.callbacks import EarlyStopping
 
 from deq._core.advice import log_warning
+from deq._core.trees import map_tensors
 from deq.checkpoint.format import read_checkpoint, serialize
 from deq.checkpoint.loading import check_weights
 from deq.config.schema import Config
@@ -26,6 +27,7 @@ from deq.training.callbacks.nonfinite import NonFiniteGuard
 from deq.training.datamodule import RunDataModule
 from deq.training.finetune import with_own_preconditioner
 from deq.training.folder import branch_point, check_branch, check_same_run, settings
+from deq.training.own_data import OwnData
 from deq.training.plan import has_finished
 from deq.training.run_module import RunModule
 
@@ -45,7 +47,7 @@ _FIELDS: dict[type, dict[str, str]] = {
 }
 
 
-def _parts(trainer: Any) -> tuple[RunModule, RunDataModule, list[pl.Callback]]:
+def _parts(trainer: Any) -> tuple[RunModule, RunDataModule | OwnData, list[pl.Callback]]:
     return trainer.lightning_module, trainer.datamodule, trainer.callbacks
 
 
@@ -59,14 +61,27 @@ def progress(trainer: pl.Trainer) -> dict[str, Any]:
     return found
 
 
-def capture(trainer: pl.Trainer) -> memoryview:
-    """The bytes of the run's checkpoint."""
+def of_this_rank(trainer: pl.Trainer) -> dict[str, Any] | None:
+    """Its place in the data and its carried states, where those don't follow from the step."""
+    feed = _parts(trainer)[1].feed
+    return (
+        None if feed is None else map_tensors(lambda x: x.cpu().clone(), feed.state_dict(trainer))
+    )
+
+
+def capture(trainer: pl.Trainer, ranks: list[Any] | None) -> memoryview:
+    """The bytes of the run's checkpoint. `ranks` has `of_this_rank` for each."""
     module, data, callbacks = _parts(trainer)
     scaler = loop.scaler(trainer)
     training = {
         "optimizer": trainer.optimizers[0].state_dict(),
         "scaler": None if scaler is None else scaler.state_dict(),
         "progress": progress(trainer),
+        "ranks": _if_plain("the training loader", ranks),
+        "parts": module.plan.accumulate,
+        "own_data": _if_plain(
+            "the data module", data.own.state_dict() if isinstance(data, OwnData) else None
+        ),
         "batch": module.plan.batch,
         "data": data.identity(),
         # For `compare`, and for a requeued job that looks for its run. Older checkpoints lack them.
@@ -75,7 +90,11 @@ def capture(trainer: pl.Trainer) -> memoryview:
         "monitor": module.task.monitor,
         "late_branch": module.late_branch,
         "task": module.task.state_dict(),
-        "callbacks": {c.state_key: _plain_state(c) for c in callbacks if type(c) not in _FIELDS},
+        "callbacks": {
+            c.state_key: _if_plain(c.state_key, c.state_dict()) or {}
+            for c in callbacks
+            if type(c) not in _FIELDS
+        },
     }
     ema = None if module.ema is None else module.ema.module
     return serialize(module.config.to_dict(), data.class_names, module.model, ema, training)
@@ -91,17 +110,16 @@ def is_plain(value: Any) -> bool:
     return True
 
 
-def _plain_state(callback: pl.Callback) -> dict[str, Any]:
-    if (state := callback.state_dict()) and not is_plain(state):
+def _if_plain(owner: str, state: Any) -> Any:
+    if state and not is_plain(state):
         log_warning(
-            f"The state of {callback.state_key} is not plain data, so it is not saved",
-            "a-callback-is-not-saved",
+            f"The state of {owner} is not plain data, so it is not saved", "a-callback-is-not-saved"
         )
-        return {}
+        return None
     return state
 
 
-def has_our_data(data: RunDataModule, checkpoint: dict[str, Any]) -> bool:
+def has_our_data(data: RunDataModule | OwnData, checkpoint: dict[str, Any]) -> bool:
     """Whether a checkpoint's run was on this data, wherever that lay."""
     training = checkpoint["training"]
     if "fingerprint" in training:
@@ -117,6 +135,8 @@ def resume(trainer: pl.Trainer, checkpoint: dict[str, Any], folder: Path) -> Non
     _check_same_data(checkpoint, data, folder)
     check_same_run(checkpoint["config"], module.config, folder)
     _load(trainer, checkpoint)
+    if module.config.data.class_path and checkpoint["training"]["fingerprint"] != data.fingerprint:
+        log_warning("The data's first sample is not what it was", "the-resume-is-not-exact")
     log.info("Resuming %s at step %d of %d.", folder, trainer.global_step, module.plan.steps)
 
 
@@ -160,7 +180,7 @@ def _load(trainer: pl.Trainer, checkpoint: dict[str, Any]) -> None:
     module.optimizer_state, module.late_branch = training["optimizer"], training.get("late_branch")
     if training["scaler"] and (scaler := loop.scaler(trainer)) is not None:
         scaler.load_state_dict(training["scaler"])
-    data.load_state_dict(saved)
+    data.load_state_dict(saved | {"own_data": training.get("own_data")})
     for callback in callbacks:
         state = {key: saved[field] for field, key in _FIELDS.get(type(callback), {}).items()}
         if state := state or training["callbacks"].get(callback.state_key):
@@ -171,12 +191,21 @@ def _load(trainer: pl.Trainer, checkpoint: dict[str, Any]) -> None:
     finished = saved["step"] >= plan.steps
     epoch, within = (plan.epochs, 0) if finished else divmod(saved["step"], plan.epoch_steps)
     loop.set_position(trainer, epoch, saved["step"])
+    if data.feed is not None:
+        # Earlier releases saved nothing for each rank, and needed nothing.
+        ranks, parts = (
+            training.get("ranks", [None] * plan.world),
+            training.get("parts", plan.accumulate),
+        )
+        data.feed.load_state_dict(trainer, ranks, parts)
     due = finished or epoch % module.config.trainer.check_val_every_n_epoch == 0
     if not within and due and saved["validated_step"] < saved["step"]:
         trainer.num_sanity_val_steps = math.inf  # the validation that the stop cut short
 
 
-def _check_same_data(checkpoint: dict[str, Any], data: RunDataModule, folder: Path) -> None:
+def _check_same_data(
+    checkpoint: dict[str, Any], data: RunDataModule | OwnData, folder: Path
+) -> None:
     if checkpoint["training"] is None:
         raise ValueError(f"{folder} holds weights but no run; start from them with --finetune")
     if changes := _data_changes(checkpoint, data):
@@ -186,11 +215,11 @@ def _check_same_data(checkpoint: dict[str, Any], data: RunDataModule, folder: Pa
         )
 
 
-def _data_changes(checkpoint: dict[str, Any], data: RunDataModule) -> list[str]:
+def _data_changes(checkpoint: dict[str, Any], data: RunDataModule | OwnData) -> list[str]:
     training, now = checkpoint["training"], data.identity()
     before = now | training["data"]  # Format 1 kept only the count of training images.
     changes = [
-        f"{before[split]} {split} images, and now there are {now[split]}"
+        f"{before[split]} {split} {data.config.data.unit}, and now there are {now[split]}"
         for split in ("training", "validation")
         if before[split] != now[split]
     ]

@@ -1,6 +1,7 @@
 """Class folders, written again in the other forms by the libraries that make those."""
 
 import json
+import shutil
 
 import pytest
 
@@ -17,6 +18,16 @@ def write_tars(folder, pattern, size=10):
     with webdataset.ShardWriter(str(pattern), maxcount=size, verbose=0) as writer:
         for index, (content, label) in enumerate(samples(folder)[1]):
             writer.write({"__key__": f"{index:05d}", "png": content, "cls": label, "json": {}})
+
+
+def write_numbered_shard(folder):
+    """Replace folders that are called by numbers with a shard that has those numbers."""
+    webdataset = pytest.importorskip("webdataset")
+    with webdataset.TarWriter(str(folder / "0.tar")) as writer:
+        for inner in sorted(folder.glob("*/")):
+            content = (inner / "0.png").read_bytes()
+            writer.write({"__key__": inner.name, "png": content, "cls": int(inner.name)})
+            shutil.rmtree(inner)
 
 
 def write_parquet(folder, target, split, size=20, labels=None):

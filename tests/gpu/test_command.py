@@ -14,6 +14,7 @@ from deq.checkpoint.format import read_checkpoint
 from deq.config.recipes import read_recipe
 from deq.models import load_checkpoint
 from tests.runs import assert_same_run, make_scenes, read_log
+from tests.training.test_own_data import OWN, ROUNDS
 from tests.training.test_resume import BUSY, intercept, poison
 
 pytestmark = pytest.mark.cuda
@@ -33,6 +34,17 @@ def assert_sound(name, phases):
     assert int(rows[-1]["skipped"]) < len(rows)
     training = read_checkpoint(Path("runs", name))["training"]
     assert bool(training["scaler"]) == (torch.cuda.get_device_capability() < (8, 0))
+
+
+def test_own_data_in_rounds_resumes_and_thinks_for_longer(command, here):
+    (here / "own.yaml").write_text(OWN)
+    words = ("-c", "own.yaml", *GPU, *ROUNDS, "--deq.eval_budgets=[1,5]", "--deq.restarts=2")
+    command(*words, "--run.name=a")
+    for pause in (["--run.max_minutes=1e-9"], []):
+        command(*words, "--run.name=b", *pause)
+    assert_same_run("runs/a", "runs/b")
+    row = read_log(here / "runs/a")[-1]
+    assert float(row["val/residual/rounds_5"]) < float(row["val/residual/rounds_1"])
 
 
 def test_a_branch_logs_its_cost_and_survives_running_out_of_memory(train, monkeypatch):

@@ -22,6 +22,7 @@ from deq.training.folder import latest_checkpoint
 from tests.data.packing import as_parquet
 from tests.problems import BACKWARDS, REFUSED, SOLVERS
 from tests.runs import assert_same_run, make_scenes, read_log, scores_by_sklearn
+from tests.training.test_own_data import OWN, ROUNDS
 
 pytestmark = pytest.mark.process
 
@@ -211,6 +212,17 @@ def test_a_killed_loading_process_is_replaced(start):
     words += ["--trainer.limit_train_batches=12", "--trainer.max_epochs=1"]
     finish(start(*words, "--run.name=a"))
     assert "was replaced" in finish(start(*words, "--run.name=b", FAULT="worker 2"))
+    assert_same_run("runs/a", "runs/b")
+
+
+@pytest.mark.parametrize("words", [[], ["--data.init_args.kind=resumable", *ROUNDS]])
+def test_own_data_on_two_ranks_resumes_exactly(start, here, words):
+    (here / "own.yaml").write_text(OWN)
+    words = [LAUNCH, "-c", "own.yaml", "--trainer.devices=2", *words]
+    assert "on 9 held-out samples" in finish(start(*words, "--run.name=a"))
+    assert len((here / "prepared").read_text().split()) == 1
+    finish(start(*words, "--run.name=b", FAULT="SIGTERM 2"), 143)
+    assert "warning" not in finish(start(*words, "--run.name=b"))
     assert_same_run("runs/a", "runs/b")
 
 

@@ -62,4 +62,6 @@ def read_class_folders(folder: Path) -> Listing:
     classes = sorted(zip(numbers.tolist(), found.values()))
     paths = [path for _, files in classes for path in files]
     labels = [number for number, files in classes for _ in files]
-    return Listing(FileReader(paths, labels), names, "class folders", str(folder), passed_over, numbered=False)
+    return Listing(
+        FileReader(paths, labels), names, "class folders", str(folder), passed_over, numbered=False
+    )

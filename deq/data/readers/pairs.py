@@ -54,8 +54,12 @@ def read_pairs(source: Source) -> Listing:
     spare = sum(map(len, by_name.values())) - len({mask for _, mask in files})
     if spare and not (is_city or source.tables):  # Cityscapes has two more pictures for each mask.
         passed_over["masks without an image"] += spare
-    where = f"{images} with {masks}" + "".join(f", as {table} lists them" for table in source.tables)
-    return Listing(MaskReader(files), None, source.known_set or "images with masks", where, passed_over)
+    where = f"{images} with {masks}" + "".join(
+        f", as {table} lists them" for table in source.tables
+    )
+    return Listing(
+        MaskReader(files), None, source.known_set or "images with masks", where, passed_over
+    )
 
 
 def _is_mask_beside(name: str, stems: set[str]) -> bool:
@@ -68,7 +72,9 @@ def _listed(names: dict[str, str], table: Path) -> list[tuple[str, str]]:
     wanted = {os.path.splitext(x)[0] if is_image(x) else x for x in lines if x.strip("\x1a")}
     wanted = {name for name in wanted if not name.startswith("#")}
     if absent := sorted(wanted - set(names.values())):
-        raise FileNotFoundError(f"{len(absent):,} images of {table} are missing, such as {absent[0]}")
+        raise FileNotFoundError(
+            f"{len(absent):,} images of {table} are missing, such as {absent[0]}"
+        )
     return [(path, name) for path, name in names.items() if name in wanted]
 
 

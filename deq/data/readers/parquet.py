@@ -50,7 +50,9 @@ def read_parquet(shards: list[Path], data: DataConfig) -> Listing:
                 index.stated = _class_names(file.schema_arrow, label)
         return store, index
 
-    listing = read_shards(shards, open_shard, f"Parquet files, with their images cached in {folder}")
+    listing = read_shards(
+        shards, open_shard, f"Parquet files, with their images cached in {folder}"
+    )
     listing.reader.lease = lease
     return listing
 

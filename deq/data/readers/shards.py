@@ -48,7 +48,9 @@ class ShardIndex:
         return cls(offsets, sizes, *encode_labels([row[2] for row in rows]), passed_over)
 
     def to_bytes(self) -> bytes:
-        labels = [self.names[label] for label in self.labels] if self.names else self.labels.tolist()
+        labels = (
+            [self.names[label] for label in self.labels] if self.names else self.labels.tolist()
+        )
         rows = zip(self.offsets.tolist(), self.sizes.tolist(), labels)
         return json.dumps([list(rows), self.passed_over]).encode()
 
@@ -121,7 +123,10 @@ def read_shards(
     labels, names = _joined_labels(shards, indexes)
     source = str(shards[0]) + (f" and {len(shards) - 1} more" if shards[1:] else "")
     passed_over = sum((index.passed_over for index in indexes), Counter[str]())
-    reader, is_own = ShardReader(shards, stores, indexes, labels), names is None or any(names is i.stated for i in indexes)
+    reader, is_own = (
+        ShardReader(shards, stores, indexes, labels),
+        names is None or any(names is i.stated for i in indexes),
+    )
     return Listing(reader, names, kind, source, passed_over, numbered=is_own)
 
 
@@ -137,7 +142,9 @@ def _joined_labels(
     parts = []
     for shard, index in filled.items():
         if not index.stated and any(stated):
-            raise ValueError(f"{shard} does not name its classes as the other shards of its split do")
+            raise ValueError(
+                f"{shard} does not name its classes as the other shards of its split do"
+            )
         if index.stated and index.labels.max() >= len(index.stated):
             raise ValueError(f"{shard} has the label {index.labels.max()}, which it gives no name")
         used, inverse = np.unique(index.labels, return_inverse=True)

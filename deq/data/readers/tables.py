@@ -48,7 +48,10 @@ def read_tables(folder: Path, tables: tuple[Path, ...], column: str | None) -> L
     rows = [(path, label) for path, key in zip(paths, keys) if (label := labels[key]) is not None]
     passed_over += Counter({"images without a label": len(paths) - len(rows)})
     numbers, names = encode_labels([label for _, label in rows])
-    reader, kind = FileReader([path for path, _ in rows], numbers), f"images labelled by {table.name}"
+    reader, kind = (
+        FileReader([path for path, _ in rows], numbers),
+        f"images labelled by {table.name}",
+    )
     return Listing(reader, names, kind, str(folder), passed_over, numbered=names is None)
 
 
@@ -65,7 +68,9 @@ def other_classes_than_folders(table: Path, folder: Path) -> str | None:
     return column if any(len(set(side)) < len(pairs) for side in zip(*pairs)) else None
 
 
-def _labels_by_image(folder: Path, tables: tuple[Path, ...], column: str | None) -> dict[str, Label]:
+def _labels_by_image(
+    folder: Path, tables: tuple[Path, ...], column: str | None
+) -> dict[str, Label]:
     labels: dict[str, Label] = {}
     inside = os.path.join(_path(folder), "")
     for table in tables:
@@ -91,9 +96,8 @@ def _labelled(table: Path, chosen: str | None) -> Iterator[tuple[str, Label]]:
         column = column or _column(row, [chosen] if chosen else LABEL_COLUMNS)
         if name is None or column is None:
             lacks = f"{chosen or 'label'}; name the labels' with --data.label_column"
-            raise ValueError(
-                f"{table} has the columns {', '.join(map(str, row))}, but no {lacks if name else files[0]}"
-            )
+            has = f"{table} has the columns {', '.join(map(str, row))}"
+            raise ValueError(f"{has}, but no {lacks if name else files[0]}")
         label, file = as_label(row.get(column), f"{table}: the column {column}"), row.get(name)
         if table.name in METADATA and file:
             yield _path(os.path.join(table.parent, str(file).replace("\\", "/"))), label
@@ -102,7 +106,9 @@ def _labelled(table: Path, chosen: str | None) -> Iterator[tuple[str, Label]]:
 
 
 def _column(row: dict[str, Any], names: Iterable[str]) -> str | None:
-    spelled = {re.sub(r"[ -]", "_", str(key).strip().lower()): key for key in row} | dict(zip(row, row))
+    spelled = {re.sub(r"[ -]", "_", str(key).strip().lower()): key for key in row} | dict(
+        zip(row, row)
+    )
     return next((spelled[name] for name in names if name in spelled), None)
 
 
@@ -125,15 +131,25 @@ def _csv_rows(table: Path) -> Iterator[dict[str, Any]]:
     text = re.sub(r"\Asep=.\s+", "", read_text(table).rstrip("\x1a").lstrip())  # as Excel may begin
     separator = max(",;\t|", key=re.split(r"[\r\n]", text, maxsplit=1)[0].count)
     try:
-        lines = csv.reader(io.StringIO(text, newline=""), delimiter=separator, skipinitialspace=True)
-        header, *rows = [[cell.strip() for cell in line] for line in lines if "".join(line).strip()] or [[]]
+        lines = csv.reader(
+            io.StringIO(text, newline=""), delimiter=separator, skipinitialspace=True
+        )
+        header, *rows = [
+            [cell.strip() for cell in line] for line in lines if "".join(line).strip()
+        ] or [[]]
     except csv.Error as error:
         raise ValueError(f"{table} is no table of comma-separated values ({error})") from None
     if long := next((row for row in rows if any(row[len(header) :])), None):
-        raise ValueError(f"{table}: the row of {long[0]} has more cells than the header; quote its text")
+        raise ValueError(
+            f"{table}: the row of {long[0]} has more cells than the header; quote its text"
+        )
     # A column is one of numbers only if all its cells are, and none is padded like a name.
     numbers = re.compile(r"(-?(0|[1-9]\d{0,17})(\.0+)?)?")
-    counted = [at for at in range(len(header)) if all(numbers.fullmatch("".join(r[at : at + 1])) for r in rows)]
+    counted = [
+        at
+        for at in range(len(header))
+        if all(numbers.fullmatch("".join(r[at : at + 1])) for r in rows)
+    ]
     for row in rows:
         values: list[Any] = row + [""] * (len(header) - len(row))
         for at in counted:

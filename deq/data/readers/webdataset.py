@@ -95,7 +95,9 @@ def _by_sample(members: list[tarfile.TarInfo], kind: str) -> list[list[tarfile.T
     return list(samples.values())
 
 
-def _label(archive: tarfile.TarFile, member: tarfile.TarInfo, keys: Sequence[str]) -> int | str | None:
+def _label(
+    archive: tarfile.TarFile, member: tarfile.TarInfo, keys: Sequence[str]
+) -> int | str | None:
     file = archive.extractfile(member)
     if file and member.name.lower().endswith(".json"):
         try:
@@ -103,7 +105,7 @@ def _label(archive: tarfile.TarFile, member: tarfile.TarInfo, keys: Sequence[str
         except (ValueError, TypeError, RecursionError):
             return None
         key = next((key for key in keys if key in found), "")
-        return as_label(found.get(key), f"{archive.name}: {key} in {member.name}")
+        return as_label(found.get(key), f"{archive.name!s}: {key} in {member.name}")
     text = file.read(256).decode("utf-8-sig", "replace").strip() if file else ""
     if re.fullmatch(r"-?\d{1,18}", text):
         return int(text) if int(text) >= 0 else None  # -1 marks an image without a label

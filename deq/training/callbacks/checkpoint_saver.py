@@ -17,7 +17,7 @@ from deq._core.advice import log_warning
 from deq.checkpoint.files import write_atomically
 from deq.config.schema import RunConfig
 from deq.training.callbacks.nonfinite import NonFiniteGuard
-from deq.training.collectives import start_sum, world_size
+from deq.training.collectives import gather_objects, start_sum, world_size
 from deq.training.errors import RunError, RunInterrupted
 from deq.training.evaluation import rounded
 from deq.training.folder import BEST, LAST, PREVIOUS, WARMUP, saved_step, turn_to_save
@@ -26,7 +26,8 @@ from deq.training.signals import SIGNALS, StopRequest
 
 
 class CheckpointSaver(Checkpoint):
-    """Writes `serialize(trainer)` into the trainer's root folder, and stops a run that is asked to.
+    """Writes `serialize(trainer, ranks)` into the trainer's root folder, and stops a run that is
+    asked to. `ranks` has each rank's `rank_state`, or is `None` if they could not be asked.
 
     Rank 0 writes, and all ranks decide together. Lightning calls a `Checkpoint` after the other
     callbacks. While the `guard` counts bad steps, the earlier checkpoints are kept.
@@ -34,7 +35,8 @@ class CheckpointSaver(Checkpoint):
 
     def __init__(
         self,
-        serialize: Callable[[pl.Trainer], Any],
+        serialize: Callable[[pl.Trainer, list[Any] | None], Any],
+        rank_state: Callable[[pl.Trainer], Any],
         guard: NonFiniteGuard,
         run: RunConfig,
     ) -> None:
@@ -42,6 +44,7 @@ class CheckpointSaver(Checkpoint):
         self.first_step = self.saved_step = 0
         """Where this process began, and the step of `last.ckpt`."""
         self._serialize, self._guard, self._run = serialize, guard, run
+        self._rank_state = rank_state
         self._is_running = self._has_validated = False
         self._stop = StopRequest()
         self._ends_step = False
@@ -152,10 +155,11 @@ class CheckpointSaver(Checkpoint):
         with suppress(Exception), turn_to_save(folder, trainer.is_global_zero):
             # All ranks have the same weights, but rank 0's statistics are those that count.
             is_saved = not trainer.is_global_zero and saved_step(folder) >= trainer.global_step
+            alone = [self._rank_state(trainer)] if world_size() == 1 else None
             if is_saved or (
                 self._guard.rewind(trainer)
                 and not self._guard.check_weights(module)
-                and not self._write(trainer, LAST, required=False)
+                and not self._write(trainer, alone, LAST, required=False)
             ):
                 self.saved_step = trainer.global_step
 
@@ -189,10 +193,10 @@ class CheckpointSaver(Checkpoint):
         if self._guard.bad_steps and not (_finished(trainer) or name == WARMUP):
             return False
         share_unreadable(trainer)
-        spoilt = failure = None
+        ranks, spoilt, failure = gather_objects(self._rank_state(trainer)), None, None
         if trainer.is_global_zero:
             spoilt = self._guard.check_weights(trainer.lightning_module)
-            failure = None if spoilt else self._write(trainer, name, required)
+            failure = None if spoilt else self._write(trainer, ranks, name, required)
         spoilt, failure = trainer.strategy.broadcast((spoilt, failure))
         if spoilt:
             raise RunError(
@@ -207,8 +211,10 @@ class CheckpointSaver(Checkpoint):
             self.saved_step = trainer.global_step
         return not failure
 
-    def _write(self, trainer: pl.Trainer, name: str, required: bool) -> str | None:
-        data, folder = self._serialize(trainer), Path(trainer.default_root_dir)
+    def _write(
+        self, trainer: pl.Trainer, ranks: list[Any] | None, name: str, required: bool
+    ) -> str | None:
+        data, folder = self._serialize(trainer, ranks), Path(trainer.default_root_dir)
         is_new = name == LAST and self.saved_step != trainer.global_step
         try:
             write_atomically(folder / name, data, folder / PREVIOUS if is_new else None)

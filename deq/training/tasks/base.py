@@ -2,13 +2,26 @@
 
 from __future__ import annotations
 
+import inspect
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any, Literal
 
 from torch import Tensor, nn
 from torchmetrics import Metric, MetricCollection
 
+from deq._core.advice import advice, warn
 from deq._core.checks import nearest
+from deq._core.trees import tensors
+
+_TARGETS = ("target", "targets", "label", "labels", "y")
+
+
+class _Positional(tuple[Any, ...]):
+    """Several inputs of a model, in order."""
+
+
+class _Named(dict[str, Any]):
+    """Its inputs by name."""
 
 
 class Task(nn.Module):
@@ -64,13 +77,24 @@ class Task(nn.Module):
         self.monitor, self.mode = monitor, mode
 
     def unpack(self, batch: Any) -> tuple[Any, Any]:
-        """A batch's input and target."""
-        if not isinstance(batch, tuple | list) or len(batch) != 2:
-            raise TypeError(
-                f"a batch must be a pair (input, target), got a {type(batch).__name__}; for other "
-                "batches, override Task.unpack"
-            )
-        return batch[0], batch[1]
+        """A batch's input and target.
+
+        The target is a tuple's last item, or in a dict the one called `target`, `label` or `y`.
+        The model gets the rest: a tuple's in order, and a dict's by the names of its arguments.
+        """
+        if isinstance(batch, tuple | list) and len(batch) >= 2:
+            return batch[0] if len(batch) == 2 else _Positional(batch[:-1]), batch[-1]
+        if isinstance(batch, Mapping) and len(keys := [k for k in _TARGETS if k in batch]) == 1:
+            # Other items, such as the samples' names, would be of no use to a model.
+            inputs = {k: v for k, v in batch.items() if k not in keys and tensors(v)}
+            return _Named(inputs), batch[keys[0]]
+        found = (
+            f"the keys {list(batch)}" if isinstance(batch, Mapping) else f"a {type(batch).__name__}"
+        )
+        raise TypeError(
+            f"a batch must be a pair (input, target), a longer tuple, or a dict with one key of "
+            f"{', '.join(_TARGETS)}; got {found}. For other batches, override Task.unpack"
+        )
 
     def augment(self, inputs: Any, target: Any) -> tuple[Any, Any]:
         """Change a training batch. The loss gets the new target, and the metrics the old one."""
@@ -82,7 +106,13 @@ class Task(nn.Module):
 
     def forward(self, model: nn.Module, inputs: Any) -> Any:
         """The model's output."""
-        return model(inputs)
+        if isinstance(inputs, _Named):
+            return _call_by_name(model, inputs)
+        return model(*inputs) if isinstance(inputs, _Positional) else model(inputs)
+
+    def halts(self, output: Any, target: Any) -> Tensor | None:
+        """For training in rounds: whether each sample is done. `None` leaves that to the layers."""
+        return None
 
     def loss(self, output: Any, target: Any) -> Tensor:
         """The batch's mean loss."""
@@ -98,6 +128,20 @@ class Task(nn.Module):
     def describe(self, score: float) -> tuple[str, str]:
         """The monitored figure's name and value, as a run's last lines give them."""
         return self.monitor, f"{score:.4g}"
+
+
+def _call_by_name(model: nn.Module, inputs: dict[str, Any]) -> Any:
+    """A model that names none of the inputs gets the only one, or else the whole dict."""
+    accepted = inspect.signature(model.forward).parameters
+    takes_any = any(each.kind == each.VAR_KEYWORD for each in accepted.values())
+    if not (named := {key: value for key, value in inputs.items() if key in accepted}):
+        return model(*inputs.values()) if len(inputs) == 1 else model(dict(inputs))
+    if takes_any:
+        return model(**inputs)
+    if unused := [key for key in inputs if key not in named]:
+        message = f"the model has no argument {unused[0]}, so it doesn't get that part of the batch"
+        warn(advice(message, "part-of-the-batch-is-not-used"))
+    return model(**named)
 
 
 def label_weight(labels: Tensor, weights: Tensor | None, ignored: int) -> Tensor | None:

@@ -29,13 +29,13 @@ def build_task(config: Config, class_counts: Tensor | None = None) -> Task:
     if config.task.class_path is None:
         if not masks:
             return ClassificationTask(data.num_classes, **settings)
-        assert data.num_classes is not None
+        if data.num_classes is None:
+            raise ValueError("segmentation needs data.num_classes")
         ignored = IGNORE_INDEX if data.ignore_label is None else data.ignore_label
         return SegmentationTask(data.num_classes, ignore_index=ignored, **settings)
     given = {name: value for name, value in settings.items() if value}
-    task = instantiate(
-        config.task, "task", Task, "deq.training", num_classes=data.num_classes, **given
-    )
+    known = {"num_classes": data.num_classes} if data.num_classes else {}
+    task = instantiate(config.task, "task", Task, "deq.training", **known, **given)
     for name in given.keys() - set(inspect.signature(type(task)).parameters):
         log_warning(
             f"{type(task).__name__} has no argument {name}, so that setting has no effect",
