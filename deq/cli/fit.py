@@ -23,7 +23,7 @@ def run(words: list[str]) -> int:
         for name in ("pytorch_lightning", "lightning_fabric"):
             logging.getLogger(name).setLevel(logging.WARNING)
         job = prepare(config, recipe)
-    slurm.report_array_task(config.seed)
+    slurm.report_array_task(config.seed, words)
     summary, code = job.run()
     if job.trainer.is_global_zero:
         if job.saved_steps is not None:

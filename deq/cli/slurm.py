@@ -20,7 +20,8 @@ def report_progress(steps: int) -> None:
             Path(path).write_text(f"{steps}\n")
 
 
-def report_array_task(seed: int) -> None:
+def report_array_task(seed: int, words: list[str]) -> None:
     if task := os.environ.get("SLURM_ARRAY_TASK_ID"):
-        hint = "" if task == str(seed) else " For a seed each, pass --seed $SLURM_ARRAY_TASK_ID."
+        is_chosen = any(word.partition("=")[0] == "--seed" for word in words)
+        hint = "" if is_chosen else " For a seed each, pass --seed $SLURM_ARRAY_TASK_ID."
         log.info("Task %s of the array trains with the seed %d.%s", task, seed, hint)

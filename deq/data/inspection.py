@@ -51,7 +51,7 @@ def suspicions(found: Found, most: int) -> Iterator[str]:
     yield from _repeats(found, most)
     yield from _unreadable(found)
     if found.has_masks and len(found.classes) > 4 and _is_smeared(found.train.reader):
-        yield "Most labels change by just one at an edge, as if the masks were once JPEGs or blurred."
+        yield "Most labels change by just one at an edge, as if the masks had been JPEGs."
 
 
 def _spread(count: int, most: int) -> list[int]:

@@ -50,11 +50,11 @@ class _State:
 
     @torch.no_grad()
     def has_halted(self) -> Tensor:
-        rule = torch.as_tensor(self.halt(detached(self.value), self.steps), dtype=torch.bool)
-        rule = rule.to(tensors(self.value)[0].device).reshape(-1)
-        return (
-            rule if self.solution is None else rule | (self.solution.status == int(Status.HALTED))
-        )
+        """A solve has asked the rule after each step. To ask again would mislead some rules."""
+        if (solution := self.solution) is not None and self.steps:
+            return solution.converged | (solution.status == int(Status.HALTED))
+        rule = torch.as_tensor(self.halt(detached(self.value), self.steps or 1), dtype=torch.bool)
+        return rule.to(tensors(self.value)[0].device).reshape(-1)
 
 
 class Carry:
@@ -116,13 +116,13 @@ class Carry:
             self._steps.append(steps if solution is None else solution.steps)
 
     def _start(self, z0: Any, number: int) -> Any:
-        if self._noise and (parts := tensors(z0)):
-            generator = torch.Generator(parts[0].device).manual_seed(self._seed + number)
-
-            def noisy(z: Tensor) -> Tensor:
-                return z + torch.empty_like(z).normal_(0, self._noise, generator=generator)
-
-            z0 = map_tensors(noisy, z0)
+        if self._noise:
+            gpus = list({part.device for part in tensors(z0) if part.is_cuda})
+            with torch.random.fork_rng(gpus):
+                torch.default_generator.manual_seed(self._seed + number)
+                if gpus:
+                    torch.cuda.manual_seed(self._seed + number)
+                z0 = map_tensors(lambda z: z.add(torch.randn_like(z), alpha=self._noise), z0)
         if number >= len(self._previous):
             return z0
         old, new = self._previous[number], tensors(z0)

@@ -41,7 +41,10 @@ def replays(monkeypatch):
 def assert_same_training(a, b):
     assert_close(*(read_checkpoint(Path("runs", name))["state_dict"] for name in (a, b)))
     figures = [
-        [{k: v for k, v in row.items() if "time" not in k} for row in training_rows(name)]
+        [
+            {k: v for k, v in row.items() if not k.startswith(("time", "memory"))}
+            for row in training_rows(name)
+        ]
         for name in (a, b)
     ]
     assert figures[0] == figures[1]

@@ -130,9 +130,12 @@ class NonFiniteGuard(pl.Callback):
         if self._begun == trainer.global_step:
             for buffers, saved in zip(self._buffers, self._saved):
                 write_back(buffers, saved)
-        unread, self._unread = [bool(row[0]) for row in self._unread.values()], {}
-        self.skipped += sum(unread)
-        return not (unread[-1] if unread else self.bad_steps)
+        unread, self._unread = [row.tolist() for row in self._unread.values()], {}
+        for was_skipped, loss, scale in unread:
+            self.skipped += bool(was_skipped)
+            is_bad = not math.isfinite(loss) or scale <= 1
+            self.bad_steps = self.bad_steps + is_bad if was_skipped else 0
+        return not self.bad_steps
 
     def catch_up(self, trainer: pl.Trainer) -> bool:
         """Wait for the steps so far, tell of the skipped ones, and return whether the last was
