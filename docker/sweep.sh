@@ -38,6 +38,6 @@ if ((warm_ups)); then
 fi
 submit --job-name=deq-method "--array=$warm_ups-$((count - 1))" "$script" sweep "$@" --task=%a
 echo "Methods: job $last"
-submit --job-name=deq-table --nodes=1 --ntasks-per-node=1 --time=30 \
+submit --job-name=deq-table --nodes=1 --ntasks=1 --ntasks-per-node=1 --time=30 \
     --wrap "$(printf '%q ' "${command[@]}" --table)"
 echo "Table: job $last"

@@ -98,9 +98,12 @@ def _resolve(configs: Sequence[str], flags: dict[str, Any], earlier: bool) -> Co
         config.solver = repr(override_solver(solver, flags["solver"]))
     if "deq.warmup_steps" in flags and "deq.warmup_share" not in flags:
         config.deq.warmup_share = 1.0
-    if (flags | settings.written).get("model.head_width") and settings.values.get(
-        "model.head_channels", MDEQConfig.head_channels
-    ):
+    has_both = (
+        isinstance(config.model, MDEQConfig)
+        and config.model.head_width
+        and config.model.head_channels
+    )
+    if has_both and "model.head_width" in flags | settings.written:
         log_warning("model.head_width needs model.head_channels: []", "a-setting-has-no-effect")
     _check_methods(config)
     return config
@@ -133,12 +136,13 @@ def _take_from_trunk(settings: Settings, flags: dict[str, Any]) -> None:
     own = ("run.", "trainer.logger", "trainer.callbacks", "trainer.profiler")
     taken = {k: v for k, v in source.items() if not k.startswith(own) and ".init_args." not in k}
     stated = {k: v for k, v in settings.values.items() if v is not None or k in settings.written}
-    settings.values = taken | stated
-    if (
-        place := settings.written.get("run.name")
-    ) and place.parent.resolve() == path.parent.resolve():
-        settings.values["run.name"] = None  # The trunk's config.yaml names the trunk's folder.
-        settings.values["run.warmup_only"] = False
+    # The weights came from there, which `compare` must know.
+    settings.values = taken | stated | {"run.finetune": source["run.finetune"]}
+    # The trunk's own config.yaml may be among the configs.
+    settings.values["run.warmup_only"] = False
+    root, name = given.get("run.root", "runs"), settings.values.get("run.name")
+    if name and Path(root, name).expanduser().resolve() == path.parent.resolve():
+        settings.values["run.name"] = None
 
 
 def _take_from_checkpoint(settings: Settings, flags: dict[str, Any]) -> None:

@@ -12,12 +12,13 @@ import signal
 import subprocess
 import sys
 import tempfile
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 from deq.cli import compare, fit, slurm
 from deq.cli.arguments import parse_arguments
 from deq.cli.streams import forgiving_streams
+from deq.config.schema import Config
 from deq.config.sweeps import WARM_UP, read_sweep, sweeps
 from deq.training import folder
 from deq.training.signals import handle_signals, restoring_handlers
@@ -54,10 +55,11 @@ def run(args: argparse.Namespace) -> int:
             raise ValueError(f"--task must be from 0 to {len(runs) - 1}, got {args.task}")
         with forgiving_streams():
             return fit.run(runs[args.task].words)
-    if not args.table and (code := _take_turns(runs)) is not None:
+    failed: list[_Run] = []
+    if not args.table and (code := _take_turns(runs, failed)) is not None:
         return code
     groups = compare.report([each.folder for each in runs if not each.is_warm_up], home)
-    return int(any(group.left_out for group in groups))
+    return int(bool(failed) or any(group.left_out for group in groups))
 
 
 def _plan(args: argparse.Namespace) -> tuple[Path, list[_Run]]:
@@ -72,16 +74,20 @@ def _plan(args: argparse.Namespace) -> tuple[Path, list[_Run]]:
     folder.check_name(base.run)
     home = Path(base.run.root, base.run.name or sweep.name).expanduser()
     warms_up = bool(base.deq.warmup_steps and base.deq.warmup_share)
+    configs = {WARM_UP: base}
     for name, flags in sweep.methods.items():
         try:
-            config = parse_arguments([*shared, *flags, f"--seed={min(seeds)}"])[0]
-            config.seed = base.seed
+            configs[name] = parse_arguments([*shared, *flags])[0]
             if warms_up:
-                folder.check_branch(base.to_dict(), config)
+                _check_shares_warm_up(base, configs[name])
         except ValueError as error:
             raise ValueError(f"the method {name}: {error}") from None
 
     def make(name: str, seed: int, flags: list[str]) -> _Run:
+        if args.task is None:  # Otherwise the table would show an earlier sweep's results.
+            folder.check_would_resume(
+                replace(configs[name], seed=seed), home / f"{name}-seed{seed}"
+            )
         own = [f"--seed={seed}", f"--run.root={home}", f"--run.name={name}-seed{seed}"]
         return _Run(home / f"{name}-seed{seed}", [*shared, *flags, *own], name == WARM_UP)
 
@@ -91,11 +97,19 @@ def _plan(args: argparse.Namespace) -> tuple[Path, list[_Run]]:
         seed
     ) in seeds:  # Seed by seed, so that a slow hour of the machine doesn't fall on one method.
         start = [f"--run.branch={trunks[seed].folder / folder.WARMUP}"] if warms_up else []
+        start.append("--run.warmup_only=false")
         runs += [make(name, seed, [*flags, *start]) for name, flags in sweep.methods.items()]
     return home, runs
 
 
-def _take_turns(runs: list[_Run]) -> int | None:
+def _check_shares_warm_up(base: Config, config: Config) -> None:
+    folder.check_branch(base.to_dict(), config)
+    for key in ("warmup_steps", "warmup_share", "warmup_depth"):
+        if getattr(config.deq, key) != getattr(base.deq, key):
+            raise ValueError(f"all methods share one warm-up, so deq.{key} can't differ")
+
+
+def _take_turns(runs: list[_Run], failed: list[_Run]) -> int | None:
     """Give each run a process, so that it has its own peak of memory and can start its ranks.
     Return an exit code if the sweep can't go on."""
     for number, each in enumerate(runs, 1):
@@ -106,6 +120,9 @@ def _take_turns(runs: list[_Run]) -> int | None:
         if saved_steps is not None or code > 128 or (code and each.is_warm_up):
             log.info("The sweep is unfinished. To go on with it, run the same command.")
             return code
+        if code:
+            log.error("%s has failed, and the sweep goes on.", each.folder)
+            failed.append(each)
     return None
 
 

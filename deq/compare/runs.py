@@ -88,11 +88,21 @@ def read_run(folder: Path) -> Run:
         run.problem = "it is a warm-up"
     elif not has_finished(checkpoint):
         run.problem = f"unfinished, at step {progress['step']} of {planned_steps(checkpoint)}"
+    elif (seen := progress["val_images"]) < 0.99 * _validation_images(config, training):
+        run.problem = (
+            f"its score is on only {seen:,} of {_validation_images(config, training):,} images"
+        )
     elif not math.isfinite(progress["top1"]):
         run.problem = "its score is not finite"
     else:
         run.figures = {"score": progress["top1"]} | _costs(rows)
     return run
+
+
+def _validation_images(config: Config, training: dict[str, Any]) -> int:
+    """How many a validation should have counted, or 0 if that isn't known."""
+    is_known = not (config.data.class_path or config.trainer.limit_val_batches)
+    return training["data"].get("validation", 0) if is_known else 0
 
 
 def _costs(rows: list[dict[str, str]]) -> dict[str, float | None]:
@@ -109,7 +119,7 @@ def _costs(rows: list[dict[str, str]]) -> dict[str, float | None]:
 
 def _number(cell: str | None) -> float | None:
     try:
-        number = float((cell or "").replace(",", "."))
+        number = float(cell or "")
     except ValueError:
         return None
     return number if math.isfinite(number) else None

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import re
 import unicodedata
 from collections import Counter
@@ -18,7 +19,11 @@ from deq.data.readers.listing import MAX_CLASSES, Listing
 
 def read_class_names(path: Path) -> list[str] | None:
     """A text file of one name a line, or `None` if it has none."""
-    if not (names := _without_remarks(read_text(path).rstrip("\x1a").splitlines())):
+    lines = read_text(path).rstrip("\x1a").splitlines()
+    names = _without_remarks(lines)
+    if unclear := [x for x in map(str.strip, lines) if re.match(r"#[^\s#]", x) and x not in names]:
+        log_warning(f"{unclear[0]} in {path} is taken as a comment", "the-classes-are-in-doubt")
+    if not names:
         log_warning(f"{path} names no classes, so they go by number", "the-classes-are-in-doubt")
     return names or None
 
@@ -27,7 +32,7 @@ def _without_remarks(lines: Iterable[str]) -> list[str]:
     names = [name for line in lines if (name := unicodedata.normalize("NFC", line).strip())]
     if all(re.fullmatch(r"#\S+", name) for name in names):  # hashtags, or colours
         return names
-    names = [re.sub(r"\s+#\s.*", "", name) for name in names if name == "#" or name[0] != "#"]
+    names = [re.sub(r"\s+#\s.*", "", name) for name in names if not re.match(r"#\D", name)]
     return [name for name in names if name != "__ignore__"]  # labelme's class −1
 
 
@@ -97,6 +102,12 @@ def class_numbers(listing: Listing, used: Sequence[int], classes: Sequence[str])
             )
         return [places[name] for name in wanted]
     is_unnamed, values = list(classes) == unnamed_classes(count), _values(names)
+    if values is not None and listing.legend and set(listing.legend) & set(classes):
+        if max(values) >= len(listing.legend):
+            raise ValueError(f"the classes.txt of {listing.source} has no line for {max(values)}")
+        named = copy.copy(listing)
+        named.names, named.legend, named.numbered = listing.legend, None, True
+        return class_numbers(named, [values[label] for label in used], classes)
     is_counted = values is not None and (0 in values or _values(classes) is not None)
     if values is not None and is_counted and not listing.numbered:
         return _by_number([values[label] for label in used], classes, listing.source, named=True)
@@ -148,4 +159,4 @@ def _by_number(
 def is_matched_by_place(listing: Listing, classes: Sequence[str]) -> bool:
     """Whether only their order ties a split's numbers to named classes."""
     has_numbers = listing.names is None or _values(listing.names) is not None
-    return has_numbers and not any(_values([name]) for name in classes)
+    return has_numbers and not listing.legend and not any(_values([name]) for name in classes)

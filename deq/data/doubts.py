@@ -14,7 +14,7 @@ from PIL import Image
 
 from deq._core.advice import log_warning
 from deq.data.files import folders_in, holds_images, image_files
-from deq.data.forms import SPLITS, TRAIN, VALIDATION, words
+from deq.data.forms import SPLITS, TRAIN, VALIDATION, sides, words
 from deq.data.images import UnreadableImage, open_image
 from deq.data.readers.pairs import MASK_ENDINGS
 
@@ -72,33 +72,71 @@ def _settle(folders: list[Path]) -> str:
 
 def about_masks(split: Path, root: Path) -> None:
     """For a split whose folders would be its classes."""
-    folders = folders_in(split)
-    firsts = {path: list(islice(image_files(path), 4)) for path in folders[:_FEW_FOLDERS]}
-    for images, masks in permutations(firsts if len(folders) <= _FEW_FOLDERS else (), 2):
-        pairs, is_named = (
-            list(zip(firsts[images], firsts[masks])),
-            _MASK_WORDS.search(masks.name.lower()),
+    folders, where = folders_in(split), "" if split == root else "{split}/"
+    if any(path.name.lower() == "jpegimages" for path in folders):
+        raise ValueError(
+            f"{split} looks like Pascal VOC, but has no masks in SegmentationClass/. Name their "
+            f"folder with --data.mask_folder, and --data.image_folder JPEGImages; {_AS_CLASSES}"
         )
-        if pairs and all(
-            _go_together(*pair) and _is_mask_of(*pair, bool(is_named)) for pair in pairs
-        ):
-            where = "" if split == root else "{split}/"
+    if not folders and (mask := _mask_beside(split)):
+        raise ValueError(
+            f"{split} has no class folders, and {mask} looks like a mask. To segment, pass "
+            "--data.image_folder . --data.mask_folder ."
+        )
+    few = sorted(folders, key=lambda path: "train" not in path.name) * (
+        len(folders) <= _FEW_FOLDERS
+    )
+    firsts = {path: list(islice(image_files(path), 4)) for path in few}
+    for images, masks in permutations(firsts, 2):
+        pairs = list(zip(firsts[images], firsts[masks]))
+        is_named = bool(_MASK_WORDS.search(masks.name.lower()))
+        if pairs and all(_go_together(*pair) and _is_mask_of(*pair, is_named) for pair in pairs):
+            names = [where + path.name for path in (images, masks)]
+            if all("train" in name for name in names):  # as train/ beside trainannot/
+                names = [name.replace("train", "{split}", 1) for name in names]
             raise ValueError(
                 f"{masks} may hold the masks of {images}. To segment, pass --data.image_folder "
-                f"'{where}{images.name}' --data.mask_folder '{where}{masks.name}'; {_AS_CLASSES}"
+                f"'{names[0]}' --data.mask_folder '{names[1]}'; {_AS_CLASSES}"
             )
-    for files in firsts.values():
-        stems = {Path(file).stem for file in files}
-        for mask in (
-            stem + end for stem in stems for end in MASK_ENDINGS[:-1] if stem + end in stems
-        ):
+    for path in few:
+        if mask := _mask_beside(path):
             log_warning(
-                f"Files like {mask} in {Path(files[0]).parent} look like masks, but are taken as "
-                "images of that class. To segment, give data.image_folder and data.mask_folder the "
-                f"same folder; {_AS_CLASSES}",
+                f"Files like {mask} look like masks, but are taken as images of that class. To "
+                f"segment, set both data.image_folder and data.mask_folder to .; {_AS_CLASSES}",
                 "the-layout-is-in-doubt",
             )
             return
+
+
+def about_masks_in_classes(split: Path) -> None:
+    """No key settles this one: a class takes all the images below its folder."""
+    for path in folders_in(split)[:2]:
+        if found := sides(path):
+            log_warning(
+                f"{path / found[1]} seems to hold masks, but they are taken as images of the class "
+                f"{path.name}; move such folders out of {split}",
+                "the-layout-is-in-doubt",
+            )
+            return
+
+
+def about_parts(split: Path) -> None:
+    """Large sets are often cut into numbered folders, with their labels in a table."""
+    names = {re.sub(r"\d+", "", path.name.lower()) for path in folders_in(split)}
+    if len(names) == 1 and {"part", "batch", "chunk", "shard", "images"} & set(words(*names)):
+        log_warning(
+            f"The folders in {split} are taken as classes, but are named like parts of one set. To "
+            f"go by a metadata.csv, name its column with --data.label_column; {_AS_CLASSES}",
+            "the-layout-is-in-doubt",
+        )
+
+
+def _mask_beside(folder: Path) -> str | None:
+    """One of its first images that is named like the mask of another."""
+    files = {Path(file).stem: file for file in islice(image_files(folder), 8)}
+    return next(
+        (files[stem + e] for stem in files for e in MASK_ENDINGS[:-1] if stem + e in files), None
+    )
 
 
 def _go_together(image: str, mask: str) -> bool:

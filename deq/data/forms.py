@@ -46,7 +46,8 @@ class Source:
 
     @property
     def files(self) -> list[Path]:
-        return [*self.paths, *self.tables, *filter(None, [self.names])]
+        names = [self.names] if self.names and self.reader != "class folders" else []
+        return [*self.paths, *self.tables, *names]
 
 
 def overlap(train: Source, val: Source) -> bool:
@@ -103,12 +104,9 @@ def splits_have_sides(root: Path) -> bool:
     return any(map(sides, splits))
 
 
-def split_lists(root: Path, found: tuple[str, ...]) -> dict[str, Path]:
-    """The text files that name each split's images. Beside a plain images/, such files have always
-    been passed over, and stopped runs rely on that."""
-    folders = (
-        (root / "ImageSets/Segmentation", root / "splits") if found[0].lower() != "images" else ()
-    )
+def split_lists(root: Path) -> dict[str, Path]:
+    """The text files that name each split's images."""
+    folders = (root / name for name in ("splits", "ImageSets", "ImageSets/Segmentation"))
     return {path.stem.lower(): path for folder in folders for path in sorted(folder.glob("*.txt"))}
 
 
@@ -120,8 +118,11 @@ def with_masks(place: tuple[Path, ...], root: Path) -> Source:
             raise FileNotFoundError(
                 f"{images} needs images/, and beside it masks/ or annotations/ with masks"
             )
+        if inner[0].lower() != "images" and split_lists(images):
+            raise ValueError(f"{images} is a data set with splits of its own; name it as data.root")
         images, *rest = (images / side for side in inner)
-    names = _first_file([root, place[0]], ("classes.txt", "class_names.txt"))
+    near = [path for path in images.parents if path.is_relative_to(root)]  # A split's own first.
+    names = _first_file([*near, root], ("classes.txt", "class_names.txt"))
     is_city, is_voc = _CITYSCAPES[0] in images.parts[-2:], images.name.lower() == "jpegimages"
     known: KnownSet = "Cityscapes" if is_city else "Pascal VOC" if is_voc else None
     return Source("masks", (images, rest[0]), tuple(rest[1:]), names, known)
@@ -135,7 +136,7 @@ def with_classes(place: tuple[Path, ...], root: Path, data: DataConfig) -> Sourc
             return Source("table", (folder,), found, _names_near(folder))
         # Archives may lie beside the class folders that were unpacked from them.
         if _class_folders(folder) or not (place := shards_in(folder)):
-            return Source("class folders", (folder,))
+            return Source("class folders", (folder,), names=_names_near(folder))
     if len({shard.suffix.lower() for shard in place}) > 1:
         raise ValueError(f"{place[0].parent} has both .tar and .parquet files; keep one kind there")
     is_tar = place[0].suffix.lower() == ".tar"
@@ -147,25 +148,26 @@ def label_tables(folder: Path, root: Path, data: DataConfig) -> tuple[Path, ...]
     if table := _kaggle_table(folder):
         return (table,)
     inner = folders_in(folder)
-    if inner and all(path.with_name(f"{path.name}_stats.json").exists() for path in inner):
-        return tuple(
-            path.with_name(f"{path.name}.parquet") for path in inner
-        )  # img2dataset's files
-    top = Path(data.root or root).expanduser()
-    above = [path for path in folder.parents if path.is_relative_to(top)]
-    if (table := _first_file([folder, *above], tables.METADATA)) is None:
+    if done := [path for path in inner if path.with_name(f"{path.name}_stats.json").exists()]:
+        return tuple(path.with_name(f"{path.name}.parquet") for path in done)  # img2dataset's files
+    above = [
+        path for path in folder.parents if path.is_relative_to(Path(data.root or root).expanduser())
+    ]
+    outer = _first_file([folder, *above], tables.METADATA)
+    each = (_first_file([path], tables.METADATA) for path in inner)
+    if not (found := (outer,) if outer else tuple(filter(None, each))):
         return ()
     if not next(image_files(folder), None):
         return ()
     if _class_folders(folder) > 1 and not data.label_column:
-        if data.labels == "auto" and (column := tables.other_classes_than_folders(table, folder)):
+        if data.labels == "auto" and (column := tables.other_classes_than_folders(found, folder)):
             raise ValueError(
-                f"the folders in {folder} may be the classes, but {table} labels their images "
+                f"the folders in {folder} may be the classes, but {found[0]} labels their images "
                 f"otherwise; pass --data.label_column {column} to go by it, or --data.labels "
                 "classes to go by the folders"
             )
         return ()
-    return (table,)
+    return found
 
 
 def _kaggle_table(folder: Path) -> Path | None:

@@ -59,8 +59,11 @@ def some(names: Sequence[str], most: int) -> str:
     return ", ".join(names[:most]) + (", ..." if names[most:] else "")
 
 
-def find_splits(data: DataConfig, known: Iterable[Sequence[str]] = ()) -> Found:
-    """`known` are the classes of checkpoints. If one has the data's, its order is kept."""
+def find_splits(
+    data: DataConfig, known: Iterable[Sequence[str]] = (), unnamed: int | None = None
+) -> Found:
+    """`known` are the classes of checkpoints. If one has the data's, its order is kept. A run that
+    has begun with `unnamed` numbered classes keeps them, whatever now names its masks' labels."""
     layout = resolve(data)
     train, val = _read(layout, data)
     assert train is not None
@@ -71,7 +74,7 @@ def find_splits(data: DataConfig, known: Iterable[Sequence[str]] = ()) -> Found:
         ours = set(map(train.reader.name, range(len(train.reader))))
         if not ours.isdisjoint(map(val.reader.name, range(len(val.reader)))):
             raise ValueError(f"the validation images of {val.source} are among the training images")
-        meaning = mask_labels.label_for_training(train, val, data, known)
+        meaning = mask_labels.label_for_training(train, val, data, known, unnamed)
         classes, ignored, notes = meaning.classes, meaning.ignore_label, notes + meaning.notes
         if share := _unlabelled_share(train.reader):
             notes.append(f"{share:.1%} of the training pixels are unlabelled, and don't count.")

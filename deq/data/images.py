@@ -94,11 +94,12 @@ def is_cut_to_8_bits(image: Image.Image) -> bool:
 
 def _has_data_band(image: Image.Image) -> bool:
     """Whether its last band is tagged as opacity, but looks like a measurement such as infrared.
-    Opacity is mostly all or nothing."""
+    Opacity is mostly all or nothing, or else holds a drawing in one colour."""
     if image.mode not in ("RGBA", "LA"):
         return False
     counts = image.getchannel("A").histogram()
-    return counts[255] <= sum(counts[1:255])
+    is_opacity = counts[255] and counts[0] + counts[255] > sum(counts[1:255])
+    return not (is_opacity or image.convert("RGB").getcolors(1))
 
 
 def oddity(image: Image.Image) -> str | None:
@@ -114,8 +115,12 @@ def oddity(image: Image.Image) -> str | None:
         )
     if is_tiff and getattr(image, "is_animated", False):
         return "has several pages, of which only the first is read"
-    if image.mode.startswith("I;16") and np.asarray(image).max() < 2**14:
-        return "uses only a quarter of its 16 bits' range, so it comes out dark"
+    if image.mode.startswith("I;16") or is_cut_to_8_bits(image):
+        values = np.asarray(image.convert("RGB") if is_cut_to_8_bits(image) else image)
+        if (
+            np.quantile(values[::2, ::2], 0.99) < np.iinfo(values.dtype).max / 4
+        ):  # past any hot pixel
+            return "uses under a quarter of its 16 bits' range, so it comes out dark"
     return None
 
 

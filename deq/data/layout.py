@@ -8,6 +8,7 @@ from collections import Counter
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 
+from deq._core.advice import log_warning
 from deq._core.checks import nearest
 from deq.config.schema import DataConfig
 from deq.data import doubts, forms
@@ -178,7 +179,11 @@ class _Tree:
         return _matches(self.root, _pattern(side))
 
     def _lists(self) -> dict[str, Path]:
-        return forms.split_lists(self.root, self.sides) if self.masks else {}
+        """Beside a plain images/, earlier releases passed over the lists, and their runs rely on
+        that. So there they count only if a setting names a split."""
+        is_plain = self.sides[0].lower() == "images" and not self.data.train_split
+        has_sides = self.masks and _SPLIT not in self.sides[0]
+        return forms.split_lists(self.root) if has_sides and not is_plain else {}
 
     def _is_class(self, folder: Path) -> bool:
         """Whether a folder is a class that happens to be named like a split, as CIFAR-100's
@@ -197,9 +202,14 @@ class _Tree:
             raise ValueError(
                 f"{self.root} has the split {[*found, *self._folders(self.sides[0])][0]}, but none "
                 "called train; name the one to use with --data.train_split, or for validate with "
-                "--split"
+                "--split. If these folders are data sets, name one as --data.root"
             )
         source = self._source(tuple(self.root / side for side in self.sides))
+        if self.masks and (listed := forms.split_lists(self.root).get("train")):
+            log_warning(
+                f"{listed} is not used; to go by such lists, pass --data.train_split train",
+                "the-layout-is-in-doubt",
+            )
         if source.reader == "class folders" and self._is_guessing:
             doubts.about_splits(source.paths[0])
         return source
@@ -214,6 +224,9 @@ class _Tree:
         source = forms.with_classes(place, self.root, self.data)
         if source.reader == "class folders" and self._is_guessing:
             doubts.about_masks(source.paths[0], self.root)
+            doubts.about_parts(source.paths[0])
+        if source.reader == "class folders":
+            doubts.about_masks_in_classes(source.paths[0])
         return source
 
     def unused(self, sources: list[Source]) -> list[Path]:

@@ -38,11 +38,15 @@ class Meaning:
 
 
 def label_for_training(
-    train: Listing, val: Listing, data: DataConfig, known: Iterable[Sequence[str]]
+    train: Listing,
+    val: Listing,
+    data: DataConfig,
+    known: Iterable[Sequence[str]],
+    unnamed: int | None,
 ) -> Meaning:
-    """Read all masks. `known` are the classes of checkpoints, whose order is kept."""
+    """Read all masks. `known` and `unnamed` are as in `find_splits`."""
     for split in (train, val):
-        split.names = _stated_names(split)
+        split.names = numbered_classes(unnamed) if unnamed else _stated_names(split)
     ignored, notes = data.ignore_label, []
     count = data.num_classes if train.names is None else len(train.names)
     for split in (train, val):
@@ -75,7 +79,7 @@ def _stated_names(listing: Listing) -> list[str] | None:
 
 def _numbers(listing: Listing, classes: Sequence[str]) -> Sequence[int]:
     """The model's number for each of the data's classes."""
-    if listing.names is None:
+    if listing.names is None or list(classes) == numbered_classes(len(classes)):
         return range(len(classes))
     return class_numbers(listing, range(len(listing.names)), classes)
 
@@ -121,8 +125,16 @@ def _count_classes(reader: MaskReader, ignore_label: int | None) -> int:
     values = sorted(set(reader.first_with) - {ignore_label}) or [0]
     if len(values) == 2 and values[0] == 0 and values[1] > 4:
         raise ValueError(
-            f"the masks hold only 0 and {values[1]}, as {reader.first_with[values[1]]} does; save "
-            f"two classes as 0 and 1, or as 0 and {_WHITE}"
+            f"the masks hold only {' and '.join(map(str, sorted(reader.first_with)))}, as "
+            f"{reader.first_with[values[1]]} does; number the classes 0, 1 and so on, or save two "
+            f"classes as 0 and {_WHITE}"
+        )
+    between = reader.pixels[1:_WHITE].sum() / reader.pixels.sum()
+    if len(values) > 64 and _WHITE - 16 < values[-1] <= _WHITE and between < 0.5:
+        raise ValueError(
+            f"the masks are black and white with {len(values) - 1} greys between, as in "
+            f"{reader.first_with[values[len(values) // 2]]}, so they were JPEGs or were resized "
+            "smoothly; round them to 0 and 255. If the greys are classes, give data.num_classes"
         )
     if values[-1] > 2 * len(values):
         raise ValueError(

@@ -76,10 +76,12 @@ def _sample(reader: Any, count: int) -> Iterator[Image.Image]:
             yield reader.image(index)
 
 
-def open_splits(config: Config, known: Iterable[Sequence[str]] = ()) -> Splits:
-    """Open both splits. `known` is as in `find_splits`."""
+def open_splits(
+    config: Config, known: Iterable[Sequence[str]] = (), unnamed: int | None = None
+) -> Splits:
+    """Open both splits. `known` and `unnamed` are as in `find_splits`."""
     check_settings(config)
-    return splits_of(find_splits(config.data, known), config)
+    return splits_of(find_splits(config.data, known, unnamed), config)
 
 
 def splits_of(found: Found, config: Config) -> Splits:

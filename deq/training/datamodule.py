@@ -27,7 +27,7 @@ from deq.data.streams import IndexedStream
 from deq.training.collectives import gather_objects, world_size
 from deq.training.errors import RunError, record_unreadable
 from deq.training.feed import Feed
-from deq.training.folder import known_classes
+from deq.training.folder import known_classes, unnamed_class_count
 from deq.training.plan import Plan
 
 log = logging.getLogger(__name__)
@@ -271,7 +271,9 @@ class RunDataModule(DataModule):
         model(torch.zeros(2, len(self.transform.mean), self.transform.size, self.transform.size))
 
     def _open(self) -> Splits:
-        return open_splits(self.config, known_classes(self.config.run))
+        return open_splits(
+            self.config, known_classes(self.config.run), unnamed_class_count(self.config)
+        )
 
     def identity(self, as_earlier: bool = False) -> dict[str, int]:
         """What must be the same when the run resumes, or what earlier releases made of that."""

@@ -72,11 +72,20 @@ _REPLACED = {
     "LearningRateFinder": "it with DEQModule",
 }
 
+
+class _TorchProfiler(PyTorchProfiler):
+    def summary(self) -> str:
+        with suppress(AssertionError):  # torch's, if the run took too few steps to record any
+            return super().summary()
+        self.profiler = None
+        return ""
+
+
 _PROFILERS: dict[str, Any] = {
     "simple": SimpleProfiler,
     "advanced": AdvancedProfiler,
     # Its hooks on every module can't be copied, as the metrics and the average of the weights are.
-    "pytorch": partial(PyTorchProfiler, record_module_names=False),
+    "pytorch": partial(_TorchProfiler, record_module_names=False),
 }
 
 

@@ -20,6 +20,7 @@ from deq._core.advice import log_warning
 from deq.checkpoint.files import DamagedFile
 from deq.checkpoint.format import read_checkpoint
 from deq.config.schema import Config, RunConfig, flatten
+from deq.data.classes import numbered_classes
 from deq.options import parse, short_repr
 from deq.training.plan import has_finished
 
@@ -37,6 +38,7 @@ _RUNTIME_KEYS = (
     *("deq.check_gradient_every", "trainer.profiler", "deq.eval_budgets"),
     *("data.labels", "data.image_folder", "data.mask_folder"),  # The data itself is checked.
 )
+_BY_DATA = ("data.mean", "data.std", "data.image_size", "data.num_classes", "data.ignore_label")
 _METHOD_KEYS = ("solver", "backward", "deq.")
 
 
@@ -130,9 +132,9 @@ def _is_moved(old: str | None, new: str | None) -> bool:
     if old is None or new is None or old == new:
         return old == new
     try:
-        return filecmp.cmp(old, new, shallow=False)
+        return filecmp.cmp(branch_point(old), branch_point(new), shallow=False)
     except OSError:
-        return Path(old).name == Path(new).name and not Path(old).exists()
+        return not Path(old).exists() and (Path(old).name == Path(new).name or Path(new).is_dir())
 
 
 def _job_folders(root: Path) -> list[Path]:
@@ -252,6 +254,11 @@ def source_config(given: dict[str, Any], key: str, path: str | Path) -> tuple[di
     except (OSError, ValueError):
         if config := next(own, None):
             return config, True
+        if Path(path).name == WARMUP and Path(path).parent.is_dir() and not Path(path).exists():
+            raise FileNotFoundError(
+                f"{Path(path).parent} has no {WARMUP}: its run has not ended a warm-up, is itself a "
+                "branch, or is from an earlier release. Name another of its checkpoints"
+            ) from None
         raise
 
 
@@ -261,12 +268,32 @@ def branch_point(source: str) -> Path:
     return path / WARMUP if path.is_dir() else path
 
 
+def _differences(saved: dict[str, Any], config: Config) -> list[str]:
+    """`_changes` for a config that the data has yet to fill in."""
+    return _changes(Config.from_dict(saved), config, _BY_DATA)
+
+
 def would_resume(config: Config) -> bool:
     """Whether a saved run has these settings, apart from those that the data will fill in."""
-    by_data = ("data.mean", "data.std", "data.image_size", "data.num_classes")
-    wanted = {k: v for k, v in _hyperparameters(config).items() if k not in by_data}
-    saved = saved_configs(config.run.root, config.run.name)
-    return any(wanted.items() <= _hyperparameters(Config.from_dict(s)).items() for s in saved)
+    return any(not _differences(s, config) for s in saved_configs(config.run.root, config.run.name))
+
+
+def check_would_resume(config: Config, folder: Path) -> None:
+    """Raise if the folder holds a run with other settings."""
+    if (saved := first_that_opens(folder)) and (changes := _differences(saved["config"], config)):
+        raise ValueError(
+            f"{folder} holds a run with other settings ({'; '.join(changes)}); move it away, or "
+            "choose another run.name"
+        )
+
+
+def unnamed_class_count(config: Config) -> int | None:
+    """How many classes the run that would resume has, if it knows them only by their numbers."""
+    for checkpoint in _saved_runs(config.run.root, config.run.name):
+        names = checkpoint["class_names"]
+        if names == numbered_classes(len(names)) and not _differences(checkpoint["config"], config):
+            return len(names)
+    return None
 
 
 def _changes(saved: Config, config: Config, free: tuple[str, ...] = ()) -> list[str]:
@@ -286,7 +313,10 @@ def check_branch(saved: dict[str, Any], config: Config) -> None:
 
 def check_same_run(saved: dict[str, Any], config: Config, folder: Path) -> None:
     """Raise unless `config` continues the run that was started with `saved`."""
-    if changes := _changes(Config.from_dict(saved), config):
+    changes, source = _changes(before := Config.from_dict(saved), config), config.run.branch
+    if source and not _is_moved(before.run.branch, source):
+        changes.append(f"run.branch was {before.run.branch}, is {source}")
+    if changes:
         raise ValueError(
             f"{folder} holds a run with other settings ({'; '.join(changes)}); choose another "
             "run.name, with --finetune to start from its weights"

@@ -101,10 +101,14 @@ def planned_steps(checkpoint: dict[str, Any]) -> int:
 
 
 def has_finished(checkpoint: dict[str, Any]) -> bool:
-    """Whether a checkpoint's run has reached its end, or `EarlyStopping`'s, and validated there."""
+    """Whether a checkpoint's run has reached its end, or a callback's, and validated there."""
     progress, callbacks = (checkpoint["training"][key] for key in ("progress", "callbacks"))
     stopped = any(state.get("stopped_epoch") for state in callbacks.values())
-    at_end = stopped or progress["step"] >= planned_steps(checkpoint)
+    at_end = (
+        stopped
+        or checkpoint["training"].get("ended")
+        or progress["step"] >= planned_steps(checkpoint)
+    )
     return at_end and progress["validated_step"] == progress["step"]
 
 

@@ -14,7 +14,7 @@ from typing import Any
 
 import pytorch_lightning as pl
 import torch
-from pytorch_lightning.callbacks import EarlyStopping
+from pytorch_lightning.callbacks import EarlyStopping, Timer
 
 from deq._core.advice import log_warning
 from deq._core.trees import map_tensors
@@ -89,6 +89,7 @@ def capture(trainer: pl.Trainer, ranks: list[Any] | None) -> memoryview:
         "fingerprint": data.fingerprint,
         "monitor": module.task.monitor,
         "late_branch": module.late_branch,
+        "ended": trainer.should_stop and not any(isinstance(each, Timer) for each in callbacks),
         "task": module.task.state_dict(),
         "callbacks": {
             c.state_key: _if_plain(c.state_key, c.state_dict()) or {}
@@ -154,7 +155,14 @@ def branch(trainer: pl.Trainer, source: str) -> None:
     # The best so far is in the other run's folder.
     training["progress"] |= {"best_top1": None, "best_is_equilibrium": False}
     _load(trainer, checkpoint)
-    if step > module.plan.warmup or not checkpoint["unrolled_steps"]:
+    depth, wanted = checkpoint["unrolled_steps"], module.config.deq.warmup_depth
+    if is_changed := depth and (step > module.plan.warmup or depth != wanted):
+        log_warning(
+            f"The checkpoint has had {step} steps of warm-up at the depth {depth}, whatever the "
+            "deq keys now say of those",
+            "a-setting-has-no-effect",
+        )
+    if is_changed or not depth:
         before = Config.from_dict(checkpoint["config"])
         methods = " with ".join(str(settings(before)[key]) for key in ("solver", "backward"))
         module.late_branch = f"step {step} of {methods}"

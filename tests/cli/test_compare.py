@@ -66,6 +66,23 @@ def test_runs_on_other_data_or_in_another_precision_stay_apart(train, command):
     assert groups[1]["evaluations"]["mean"] == float(step["train/evaluations"])
 
 
+def test_a_score_on_a_part_of_the_images_and_a_resaved_log(train, command):
+    train("--trainer.max_steps=3")
+    before, log = command("compare", "runs").out, Path("runs/a/metrics.csv")
+    log.write_text(log.read_text().replace(",", ";").replace(".", ","), "utf-16")
+    assert command("compare", "runs").out == before
+    checkpoint = torch.load("runs/a/last.ckpt")
+    checkpoint["training"]["progress"]["val_images"] = 5
+    torch.save(checkpoint, "runs/a/last.ckpt")
+    assert "on only 5 of 15 images" in command("compare", "runs").out
+
+
+def test_a_changed_sweep_does_not_show_the_old_results(train, command):
+    train("--seed=1", "--run.max_minutes=1e-9", name="s/mine-seed1")
+    Path("s.yaml").write_text("{config: tiny.yaml, methods: {mine: -b Implicit}}")
+    assert "backward was SHINE" in command("sweep", "s.yaml", "--table", code=1).err
+
+
 def test_what_is_no_run_is_named(here, command):
     assert "did you mean images" in command("compare", "image", code=1).err
     assert "holds none" in command("compare", "images", code=1).err
@@ -87,6 +104,7 @@ def test_the_papers_sweeps_have_a_warm_up_for_each_seed(here, command, name, met
         ("method: {a: }", "did you mean methods"),
         ("methods: {a: -b Implict}", "the method a: unknown name"),
         ("methods: {a: --optim.lr 1}", "optim.lr was 0.005, is 1"),
+        ("methods: {a: --deq.warmup_depth 8}", "share one warm-up"),
         ("methods: {../a: }", "cannot name"),
         ("methods: {a: {backward: SHINE}}", "must be flags"),
         ("methods: {a: --seed 1}", "--seeds"),

@@ -15,7 +15,7 @@ from deq.data.readers.base import ArrayReader
 from deq.data.readers.listing import Listing
 from deq.training import DataModule
 from tests.data.packing import write_numbered_shard
-from tests.runs import make_numbered, read_log
+from tests.runs import COLOURS, make_numbered, make_scenes, read_log
 
 DATA = Path(__file__).parent
 TWELVE = [str(number) for number in range(12)]
@@ -64,6 +64,7 @@ def test_labels_that_have_two_meanings_or_none(labels, names, classes, message):
     ("text", "names"),
     [
         ("# pets\r\ncat\r\n\r\n dog # big\r\nC#\r\n#\r\n", ["cat", "dog", "C#", "#"]),
+        ("bg\n#1 grade\n## end", ["bg", "#1 grade"]),
         ("#ff0000\n#00ff00", ["#ff0000", "#00ff00"]),
         ("\n# nothing yet\n", None),
     ],
@@ -114,6 +115,22 @@ def test_a_run_of_an_earlier_release_keeps_its_order_and_resumes(here, train, co
     train(*words, "--finetune=runs/a", "--trainer.max_steps=1", "--optim.lr=1e-9", name="b")
     weights = [read_checkpoint(f"runs/{name}")["state_dict"]["classifier.weight"] for name in "ab"]
     torch.testing.assert_close(*weights)
+
+
+def test_a_legend_says_what_numbered_folders_stand_for(here):
+    for number, name in enumerate(reversed(COLOURS)):
+        (here / "images/val" / name).rename(here / f"images/val/{number}")
+    (here / "images/val/classes.txt").write_text("\n".join(reversed(COLOURS)), "utf-8")
+    labels = [y for _, y in DataModule("images").val_dataloader()]
+    assert torch.cat(labels).tolist() == [2] * 5 + [1] * 5 + [0] * 5
+
+
+def test_a_run_on_unnamed_masks_resumes_when_a_file_names_them(here, train, command):
+    make_scenes(here / "scenes", names=False)
+    words = ("--data.root=scenes", "--run.max_minutes=1e-9", "--data.workers=0")
+    train(*words)
+    (here / "scenes/class_names.txt").write_text("a\nb\nc\nunused")  # Earlier releases ignored it.
+    assert "at step 1 of 8" in train(*words).err and "mean IoU" in command("validate", "runs/a").out
 
 
 def test_a_model_without_names_takes_numbered_folders_by_their_numbers(here, command):

@@ -124,6 +124,49 @@ def test_a_table_that_contradicts_the_folders_needs_a_choice(here):
     assert splits("images/train", labels="classes").class_names == list(COLOURS)
 
 
+def test_tables_in_parts_of_a_set_with_missing_labels(here, caplog):
+    for part, labels in (("part1", ["0", "10", "NA"] * 4), ("part2", ["2", "2.0", "#N/A"] * 4)):
+        shutil.copytree("images/train/green", f"set/{part}")
+        rows = (f"{at}.png,{label}" for at, label in enumerate(labels))
+        Path(f"set/{part}/metadata.csv").write_text("\n".join(["image,label", *rows]))
+    with pytest.raises(ValueError, match="label_column label"):
+        splits("set")
+    found = splits("set", label_column="label")
+    assert (
+        set(found.train.reader.labels) == {0, 2, 10} and "8 images without a label" in found.report
+    )
+    for path in here.glob("set/*/metadata.csv"):
+        path.unlink()
+    assert splits("set").class_names == ["part1", "part2"] and "named like parts" in caplog.text
+
+
+def test_an_unfinished_download_of_img2dataset_is_not_taken_for_classes(here):
+    as_img2dataset_files("other")
+    shutil.copytree("images/val/green", "other/train/00001")
+    with pytest.raises(ValueError, match="no label for 5"):
+        splits("other")
+
+
+def test_masks_inside_class_folders_are_told(tmp_path, caplog):
+    for name in ("ill", "well"):
+        make_scenes(tmp_path / "train" / name, (4, 0), "{kind}", names=False)
+    splits(tmp_path)
+    assert "ill/masks seems to hold masks" in caplog.text
+
+
+def test_each_split_may_number_its_masks_in_its_own_way(tmp_path):
+    expected = masks_of(DataModule(make_scenes(tmp_path, (4, 2), "{split}/{kind}"), workers=0))
+    (tmp_path / "val/classes.txt").write_text("\n".join(reversed(COLOURS)), "utf-8")
+    found = masks_of(DataModule(tmp_path, workers=0))
+    torch.testing.assert_close(found, [mask.where(mask < 0, 2 - mask) for mask in expected])
+
+
+def test_the_advice_for_folders_named_by_split_takes_all_splits(tmp_path):
+    make_scenes(tmp_path, (4, 4), "{split}{kind}", masks="annot", names=False)
+    with pytest.raises(ValueError, match=r"'\{split\}images' --data.mask_folder '\{split\}annot'"):
+        splits(tmp_path)
+
+
 def move(root, **renames):
     for old, new in renames.items():
         (root / new).parent.mkdir(parents=True, exist_ok=True)

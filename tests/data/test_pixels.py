@@ -93,6 +93,20 @@ def test_a_fourth_band_is_left_out_and_told(here, caplog):
     assert AS_IT_IS("b.tif")[:, 0, 1].tolist() == pytest.approx([255] * 3)  # true opacity
 
 
+def test_line_art_is_not_a_fourth_band(tmp_path):
+    Image.fromarray(np.dstack([0 * PHOTO, PHOTO[..., 0] // 2])).save(tmp_path / "a.tif")
+    assert np.allclose(AS_IT_IS(tmp_path / "a.tif")[0], 255 - PHOTO[..., 0] // 2, atol=1.01)
+
+
+def test_black_and_white_masks_that_were_resized_smoothly_are_refused(tmp_path):
+    for path in make_scenes(tmp_path, (4, 1), names=False).glob("masks/*/*"):
+        mask = np.zeros((14, Image.open(path).width), np.uint8)
+        mask[:3], mask[3:7] = 255, np.random.randint(256, size=mask[3:7].shape)
+        Image.fromarray(mask).save(path)
+    with pytest.raises(ValueError, match="resized smoothly"):
+        DataModule(tmp_path).train_dataloader()
+
+
 def colour_png(path, values):
     def chunk(kind, data):
         return (

@@ -45,6 +45,30 @@ def test_a_branch_takes_another_method_and_nothing_else(train, command):
 
 
 @pytest.mark.slow
+def test_a_branch_keeps_its_origin_and_no_other(train, command):
+    train("--trainer.max_steps=1", name="first")
+    train("--finetune=runs/first", "--deq.warmup_steps=2", "--run.warmup_only=true")
+    shutil.copy("runs/a/config.yaml", "copy.yaml")
+    done = command("-c", "copy.yaml", "--run.branch=runs/a", "--run.name=b")
+    assert "Top-1" in done.out and "head_width" not in done.err
+    err = command("--run.branch=runs/a", "--run.name=c", "--deq.warmup_depth=5").err
+    assert "at the depth 2" in err and read_checkpoint("runs/c")["config"]["run"]["finetune"]
+    assert (
+        "run.branch was" in command("--run.branch=runs/b/previous.ckpt", "--run.name=b", code=1).err
+    )
+    assert "itself a branch" in command("--run.branch=runs/b", code=1).err
+
+
+def test_an_error_at_the_end_of_the_warm_up_keeps_its_checkpoint(train):
+    failing = (
+        "{class_path: tests.training.own.Raising, init_args: {hook: on_train_batch_end, rank: 0}}"
+    )
+    with pytest.raises(ZeroDivisionError):
+        train("--deq.warmup_steps=1", f"--trainer.callbacks={failing}")
+    assert read_checkpoint("runs/a/warmup.ckpt")["training"]["progress"]["step"] == 1
+
+
+@pytest.mark.slow
 def test_a_branch_takes_classes_from_a_config_only(train, command):
     train("--task.class_path=tests.training.own.Margin", "--run.warmup_only=true")
     assert "cannot make us import" in command("--run.branch=runs/a", code=1).err

@@ -53,6 +53,7 @@ def test_speed_and_the_wait_for_data_on_a_clock_of_our_own(train, monkeypatch):
 def test_a_profiler_reports_to_the_runs_folder(train, here, profiler, words):
     train(f"--trainer.profiler={profiler}", *words)
     assert "Profiler Report" in (here / f"runs/a/profile/fit-{profiler}.txt").read_text()
+    train(f"--trainer.profiler={profiler}", *words)  # A finished run takes no step to record.
     assert sorted(path.name for path in here.iterdir()) == ["images", "runs", "tiny.yaml"]
 
 

@@ -21,6 +21,12 @@ def read_source(source: Source, data: DataConfig) -> Listing:
     if listing.names is None and source.names is not None:
         listing.names = read_class_names(source.names)
         listing.check_labels(str(source.names))
+    elif (
+        source.names is not None
+        and not listing.numbered
+        and all(map(str.isdecimal, listing.names or ""))
+    ):
+        listing.legend = read_class_names(source.names)
     return listing
 
 

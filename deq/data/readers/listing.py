@@ -16,7 +16,8 @@ MAX_CLASSES = 1_000_000
 @dataclass
 class Listing:
     """The reader's labels index `names`. They are `numbered` if the data itself gave the numbers,
-    which may then have no names. Otherwise the names are sorted as text."""
+    which may then have no names. Otherwise the names are sorted as text. If those are
+    themselves numbers, a `legend` may say what each stands for."""
 
     reader: Any
     names: list[str] | None
@@ -24,6 +25,7 @@ class Listing:
     source: str
     passed_over: Counter[str] = field(default_factory=Counter)
     numbered: bool = True
+    legend: list[str] | None = None
 
     def __post_init__(self) -> None:
         if not len(self.reader):
@@ -68,7 +70,7 @@ def as_label(value: Any, where: str) -> int | str | None:
         )
     if isinstance(value, int):
         return +value if value >= 0 else None
-    return value or None
+    return None if value in (None, "", "-1") else value
 
 
 def describe(counts: Counter[str]) -> str:

@@ -51,7 +51,7 @@ class MaskReader:
     def survey(self, table: LabelTable | None) -> None:
         """`table` is what is known of the labels beforehand."""
         self._is_label = None if table is None else table.is_label
-        self._pixels = np.zeros(MAX_LABEL + 1, dtype=np.int64)
+        self.pixels = np.zeros(MAX_LABEL + 1, dtype=np.int64)
         self.first_with: dict[int, str] = {}
         """For each value, the first mask that holds it."""
         self.value_sets: set[frozenset[int]] = set()
@@ -69,7 +69,7 @@ class MaskReader:
             found = pool.map(self._survey, range(len(self)))
             bar = tqdm(found, "Checking masks", len(self), leave=False, delay=2, disable=None)
             for path, values, counts, colours in bar:
-                self._pixels[values] += counts
+                self.pixels[values] += counts
                 self.value_sets.add(frozenset(values.tolist()))
                 self.first_with = dict.fromkeys(values.tolist(), path) | self.first_with
                 self.colours = dict.fromkeys(colours, path) | self.colours
@@ -101,7 +101,7 @@ class MaskReader:
                 raise ValueError(f"the mask {path} has the label {value}, but {advice}")
         labelled = table.numbers >= 0
         self._table = table
-        self.class_pixels = np.bincount(table.numbers[labelled], self._pixels[labelled], classes)
+        self.class_pixels = np.bincount(table.numbers[labelled], self.pixels[labelled], classes)
 
     def __len__(self) -> int:
         return len(self._paths)

@@ -71,6 +71,8 @@ def _listed(names: dict[str, str], table: Path) -> list[tuple[str, str]]:
     lines = (unicodedata.normalize("NFC", line).strip() for line in read_text(table).splitlines())
     wanted = {os.path.splitext(x)[0] if is_image(x) else x for x in lines if x.strip("\x1a")}
     wanted = {name for name in wanted if not name.startswith("#")}
+    if not wanted:
+        raise ValueError(f"{table} names no images")
     if absent := sorted(wanted - set(names.values())):
         raise FileNotFoundError(
             f"{len(absent):,} images of {table} are missing, such as {absent[0]}"

@@ -34,6 +34,18 @@ def read_tables(folder: Path, tables: tuple[Path, ...], column: str | None) -> L
     paths, (table, *_) = list(list_images(folder, passed_over)), tables
     passed_over -= Counter(each.suffix for each in tables if each.parent == folder)
     labels = _labels_by_image(folder, tables, column)
+    if table.name in METADATA and (split := _column(next(_rows(table), {}), ["split"])):
+        inside = [
+            row
+            for row in _rows(table)
+            if any(_path(table.parent / str(v)) in labels for v in row.values())
+        ]
+        if len({row.get(split) for row in inside}) > 1:
+            log_warning(
+                f"The column {split} of {table} is not used, so all of {folder} is one split; put "
+                "each split's images in a folder of its name",
+                "the-layout-is-in-doubt",
+            )
     keys = [_path(path) if table.name in METADATA else _stem(path) for path in paths]
     if unlabelled := [path for path, key in zip(paths, keys) if key not in labels]:
         raise ValueError(
@@ -55,12 +67,12 @@ def read_tables(folder: Path, tables: tuple[Path, ...], column: str | None) -> L
     return Listing(reader, names, kind, str(folder), passed_over, numbered=names is None)
 
 
-def other_classes_than_folders(table: Path, folder: Path) -> str | None:
+def other_classes_than_folders(tables: tuple[Path, ...], folder: Path) -> str | None:
     """The table's column of labels, if that sorts the images otherwise than their folders do."""
-    if (column := _column(next(_rows(table), {}), LABEL_COLUMNS)) is None:
+    if (column := _column(next(_rows(tables[0]), {}), LABEL_COLUMNS)) is None:
         return None
     try:
-        labels = _labels_by_image(folder, (table,), column)
+        labels = _labels_by_image(folder, tables, column)
     except ValueError:  # It holds something else, such as boxes.
         return None
     start = len(_path(folder)) + 1
@@ -89,7 +101,11 @@ def _labelled(table: Path, chosen: str | None) -> Iterator[tuple[str, Label]]:
         # A header has no image's number.
         yield from ((_stem(w[0]), w[1]) for w in lines if len(w) > 1 and re.search(r"\d", w[0]))
         return
-    files = ("file_name", "filename", "image_file_name") if table.name in METADATA else ("key",)
+    files = (
+        ("file_name", "filename", "image_file_name", "image", "image_path", "file", "path")
+        if table.name in METADATA
+        else ("key",)
+    )
     name = column = None
     for row in _rows(table):
         name = name or _column(row, files)
@@ -143,17 +159,20 @@ def _csv_rows(table: Path) -> Iterator[dict[str, Any]]:
         raise ValueError(
             f"{table}: the row of {long[0]} has more cells than the header; quote its text"
         )
-    # A column is one of numbers only if all its cells are, and none is padded like a name.
-    numbers = re.compile(r"(-?(0|[1-9]\d{0,17})(\.0+)?)?")
+    # A column holds numbers if all its cells do or are missing, and none is padded like a name.
+    numbers = re.compile(r"(-?(?:0|[1-9]\d{0,17}))(\.0+)?|(?i:|n/?a|nan|null|none|<na>|#.*)")
     counted = [
         at
         for at in range(len(header))
         if all(numbers.fullmatch("".join(r[at : at + 1])) for r in rows)
     ]
+    counted = [at for at in counted if any("".join(row[at : at + 1])[:1].isdigit() for row in rows)]
     for row in rows:
         values: list[Any] = row + [""] * (len(header) - len(row))
         for at in counted:
-            values[at] = int(values[at].partition(".")[0]) if values[at] else None
+            values[at] = (
+                int(found[1]) if (found := numbers.fullmatch(values[at])) and found[1] else None
+            )
         yield dict(zip(header, values))
 
 

@@ -67,6 +67,10 @@ class CheckpointSaver(Checkpoint):
             trainer.global_step if Path(trainer.default_root_dir, LAST).exists() else 0
         )
         if self._run.warmup_only and trainer.global_step >= module.warmup_steps:
+            if not Path(trainer.default_root_dir, WARMUP).exists():
+                raise RunError(
+                    f"the warm-up is over, and left no {WARMUP} here; choose another run.name"
+                )
             raise RunInterrupted("The warm-up has ended already.", None)
 
     def on_train_start(self, trainer: pl.Trainer, module: Any) -> None:
@@ -155,13 +159,16 @@ class CheckpointSaver(Checkpoint):
         with suppress(Exception), turn_to_save(folder, trainer.is_global_zero):
             # All ranks have the same weights, but rank 0's statistics are those that count.
             is_saved = not trainer.is_global_zero and saved_step(folder) >= trainer.global_step
-            alone = [self._rank_state(trainer)] if world_size() == 1 else None
-            if is_saved or (
-                self._guard.rewind(trainer)
-                and not self._guard.check_weights(module)
-                and not self._write(trainer, alone, LAST, required=False)
-            ):
+            if is_saved or self._rescue(trainer, module):
                 self.saved_step = trainer.global_step
+
+    def _rescue(self, trainer: pl.Trainer, module: Any) -> bool:
+        if not self._guard.rewind(trainer) or self._guard.check_weights(module):
+            return False
+        alone = [self._rank_state(trainer)] if world_size() == 1 else None
+        if trainer.global_step == module.warmup_steps and module.warming_up:
+            self._write(trainer, alone, WARMUP, required=False)
+        return not self._write(trainer, alone, LAST, required=False)
 
     def _vote(self, trainer: pl.Trainer) -> Callable[[], list[float]]:
         """Tell all ranks whether a checkpoint is due, time is up, or a signal has come."""
