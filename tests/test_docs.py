@@ -37,6 +37,7 @@ def trained_run(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     Path("runs/first").mkdir(parents=True)
     shutil.copy(ROOT / "tests/data/format1.ckpt", "runs/first/last.ckpt")
+    Path("examples").symlink_to(ROOT / "examples")
     Image.new("RGB", (20, 30), "red").save("photo.png")
 
 

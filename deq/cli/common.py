@@ -142,7 +142,7 @@ class LoadedModel:
     def logits(self, images: Tensor) -> Tensor:
         """The model's output, through the user's task if there is one."""
         forward = partial(self.task, self.model) if self.own_task.class_path else self.model
-        output = self.thinking.output(lambda: forward(images), self.model)
+        output = self.thinking.output(forward, images, self.model)
         found = tuple(output.shape) if isinstance(output, Tensor) else type(output).__name__
         count, each = len(self.class_names), "a pixel" if self.segments else "an image"
         if found[:2] != (len(images), count) or len(found) != (4 if self.segments else 2):

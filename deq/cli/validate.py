@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import argparse
 import json
+import logging
 import math
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
@@ -12,6 +13,7 @@ from typing import Any
 import torch
 
 from deq.cli.common import LoadedModel, add_data_argument, add_model_arguments
+from deq.config.schema import TrainerConfig
 from deq.data.augmentation import seeded
 from deq.training.errors import record_unreadable
 from deq.training.evaluation import Evaluator
@@ -62,8 +64,8 @@ def _images(loaded: LoadedModel, args: argparse.Namespace, unreadable: list[str]
 
 
 def _own_loaders(loaded: LoadedModel, args: argparse.Namespace) -> dict[str, Iterable[Any]]:
-    from deq.data.own_loaders import for_evaluation, is_map_style
     from deq.training import own_data  # Lightning takes seconds to import.
+    from deq.training.distributed import make_trainer, one_device_arguments
 
     config, named = loaded.config, loaded.own_data
     if not named.class_path:
@@ -75,17 +77,23 @@ def _own_loaders(loaded: LoadedModel, args: argparse.Namespace) -> dict[str, Ite
         raise ValueError(f"data.class_path has the splits train, val and test, not {split}")
     settings = replace(config.data, **vars(named), root=args.root or config.data.root)
     data = own_data.build_data(replace(config, data=settings), batch=args.batch_size)
+    # Data modules ask their trainer for their rank, and whether it is training.
+    logging.getLogger("pytorch_lightning").setLevel(logging.WARNING)
+    alone = one_device_arguments(TrainerConfig(precision=32), loaded.device.type == "cuda", 0)
+    data.trainer = make_trainer(**alone, barebones=True)
+    data.trainer.validating = True
     with seeded(config.seed):
         own_data.prepare(data)
     with seeded(config.seed):  # as in training, so that a random split is the same
         data.setup("test" if split == "test" else "fit")
+    state = (loaded.checkpoint["training"] or {}).get("own_data")
+    if state and named.class_path == config.data.class_path:
+        data.load_state_dict(state)
     loaders = own_data.named_loaders(data, f"{split}_dataloader", config.seed)
-
-    def batches(index: int, loader: Any) -> Iterator[Any]:
-        loader = for_evaluation(loader, config.seed, 0, 1) if is_map_style(loader) else loader
-        return (own_data.on_device(data, batch, loaded.device, index) for batch in loader)
-
-    return {name: batches(index, each) for index, (name, each) in enumerate(loaders.items())}
+    return {
+        name: own_data.Evaluation(data, each, index, config.seed, loaded.device)
+        for index, (name, each) in enumerate(loaders.items())
+    }
 
 
 def _evaluate(loaded: LoadedModel, batches: Iterable[Any]) -> dict[str, Any]:

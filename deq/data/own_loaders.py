@@ -2,21 +2,25 @@
 
 from __future__ import annotations
 
-import math
+import random
 from collections.abc import Iterator
 from functools import partial
 from itertools import cycle, islice
+from types import ModuleType
 from typing import Any
 
+import numpy as np
 import torch
 from torch.utils import data as torch_data
 from torch.utils.data import DataLoader, Dataset, DistributedSampler, IterableDataset
 
+from deq._core.advice import log_warning
 from deq.data.augmentation import seed_of, seeded
 from deq.data.loader import start_worker, surviving, unchanged
 from deq.data.streams import IndexedStream, LoaderStream, Stream, length_of
 
 _PLAIN_SAMPLERS = (torch_data.RandomSampler, torch_data.SequentialSampler, DistributedSampler)
+_GENERATORS = (random.Random, np.random.Generator, np.random.RandomState, torch.Generator)
 
 
 def is_map_style(loader: Any) -> bool:
@@ -98,10 +102,10 @@ class MapLoader:
 
         return surviving(make, keys)
 
-    def stream(self, parts: int = 1) -> IndexedStream:
+    def stream(self, parts: int = 1, most: int | None = None) -> IndexedStream:
         """For training. A pass leaves out its last batches if they don't fill a step of `parts` on
         each rank."""
-        if not (length := len(self._sampler) // self._every // parts * parts):
+        if not (length := min(len(self._sampler) // self._every // parts * parts, most or 2**62)):
             raise ValueError(
                 f"the training loader has {len(self._sampler)} batch(es), too few for a step of "
                 f"{parts} on each of {self._every} device(s)"
@@ -109,39 +113,57 @@ class MapLoader:
 
         def load(epoch: int, first: int, count: int) -> Iterator[Any]:
             own = self._keys(epoch)[self._first :: self._every]
+            if not most and len(own) > 1.02 * length + parts:
+                log_warning(
+                    f"The sampler now has {len(own)} batches for each rank, but an epoch keeps the "
+                    f"{length} that it first had, so the rest are left out",
+                    "a-setting-has-no-effect",
+                )
             return self._load(list(islice(cycle(own), first, first + count)))
 
         return IndexedStream(length, load)
 
-    def has_repeatable_order(self) -> bool:
-        """A sampler with a generator of its own may give another order each time."""
+    def is_repeatable(self) -> bool:
+        """Whether it keeps to the generators that we seed."""
         is_plain = isinstance(self._parts[1] or self._parts[0], _PLAIN_SAMPLERS)
-        return is_plain or repr(self._keys(0)) == repr(self._keys(0))
-
-    def __len__(self) -> int:
-        return math.ceil(len(self._sampler) / self._every)
+        has_own = _holds_generator([self._loader.dataset, self._loader.collate_fn], 5)
+        return not has_own and (is_plain or repr(self._keys(0)) == repr(self._keys(0)))
 
     def __iter__(self) -> Iterator[Any]:
-        """For evaluation: each batch once over all ranks. A rank that has fewer gets empty ones."""
-        own = self._keys(0)[self._first :: self._every]
-        yield from self._load(own)
-        yield from [()] * (len(self) - len(own))
+        """For evaluation: each batch once over all ranks."""
+        return self._load(self._keys(0)[self._first :: self._every])
 
 
-def stream_of(loader: Any, seed: int, rank: int) -> Stream:
+def _holds_generator(value: Any, depth: int) -> bool:
+    """Look through wrappers and transforms, but not through the samples."""
+    if isinstance(value, _GENERATORS) or not depth:
+        return isinstance(value, _GENERATORS)
+    inner = (
+        value[:16] if isinstance(value, list | tuple) else getattr(value, "__dict__", {}).values()
+    )
+    is_code = isinstance(value, type | ModuleType)
+    return not is_code and any(_holds_generator(each, depth - 1) for each in inner)
+
+
+def stream_of(loader: Any, seed: int, rank: int, most: int | None = None) -> Stream:
     """The batches of a loader that Lightning has already divided among the ranks."""
     if isinstance(loader, dict) or (
         isinstance(loader, list | tuple) and isinstance(loader[0], DataLoader)
     ):
         raise ValueError("rounds need one training loader, not several")
     if is_map_style(loader):
-        return MapLoader(loader, seed, rank, 1, is_divided=True).stream()
+        return MapLoader(loader, seed, rank, 1, is_divided=True).stream(most=most)
     return LoaderStream(loader, seed, rank, stateful=False)
 
 
-def for_evaluation(loader: DataLoader[Any], seed: int, rank: int, world: int) -> MapLoader:
+def for_evaluation(
+    loader: DataLoader[Any], seed: int, rank: int, world: int, is_divided: bool = False
+) -> MapLoader:
     """A `DistributedSampler` would repeat samples to fill the ranks, so it is left out."""
-    if isinstance(loader.sampler, DistributedSampler):
-        names = ("batch_size", "collate_fn", "num_workers", "pin_memory", "worker_init_fn")
-        loader = DataLoader(loader.dataset, **{name: getattr(loader, name) for name in names})
-    return MapLoader(loader, seed, rank, world)
+    batching: Any = loader.batch_sampler
+    is_usual = batching is None or type(batching) is torch_data.BatchSampler
+    if is_usual and isinstance(getattr(batching, "sampler", loader.sampler), DistributedSampler):
+        names = ("collate_fn", "num_workers", "pin_memory", "worker_init_fn")
+        size = None if batching is None else batching.batch_size
+        loader = DataLoader(loader.dataset, size, **{name: getattr(loader, name) for name in names})
+    return MapLoader(loader, seed, rank, world, is_divided)

@@ -1,8 +1,8 @@
 """Carry the states of a model's layers from one forward pass to the next.
 
-The model's own code calls its layers, perhaps several times. A call with no `z0`, or a layer's
-first, begins a new state, and so does `initial_state`. Any other call goes on with a state. Each
-state then begins where it ended in the pass before.
+The model's own code calls its layers, perhaps several times. A call whose `z0` is an earlier result
+goes on with that state. `initial_state` begins a new state, and so does a call with no `z0`, or a
+layer's first. Each state then begins where it ended in the pass before.
 """
 
 from __future__ import annotations
@@ -16,10 +16,23 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from deq._core.advice import advice, warn
 from deq._core.overrides import overriding
 from deq._core.trees import detached, map_tensors, tensors, with_tensors
 from deq.layer import DEQ
 from deq.solution import Solution, Status
+from deq.training.errors import Unsuited
+
+_UNKNOWN_START = (
+    "a layer is called again with a z0 that is no result of an earlier call, so it is unclear "
+    "which state to carry. Take each state's start from layer.initial_state(x), with start= for one of "
+    "your own, and do any work on a state inside the cell"
+)
+_READ_TOO_EARLY = advice(
+    "a layer's z0 is replaced by the carried state only after other layers have run. If they read "
+    "that z0, take it from layer.initial_state(x) instead",
+    "a-start-is-replaced-late",
+)
 
 
 @dataclass
@@ -93,19 +106,27 @@ class Carry:
         own = [state for state in self._states if state.layer is layer]
         if self.is_over:
             if len(own) != 1 or self._calls.count(layer) != 1:
-                raise RuntimeError(
+                raise Unsuited(
                     "with rounds or start_noise, a layer that is called several times can't lie "
                     "inside activation checkpointing; checkpoint its cell instead"
                 )
             return own[0].start
-        sources = [state for state in self._states if _is_same(state.value, z0)] or own
-        if is_fresh or not sources:
+        if is_fresh or (state := self._source(z0)) is None:
+            if not is_fresh and (own or layer in self._calls):
+                raise Unsuited(_UNKNOWN_START)
+            if not is_fresh and self._calls and self._previous:
+                warn(_READ_TOO_EARLY)
             z0 = self._start(z0, len(self._states))
-            self._states.append(_State(layer, z0, z0))
-            sources = self._states
-        self._open, self._caller = sources[-1], layer
+            self._states.append(state := _State(layer, z0, z0))
+        self._open, self._caller = state, layer
         self._open.before = z0
         return z0
+
+    def _source(self, z0: Any) -> _State | None:
+        """The state that `z0` is: in the same memory, or else a copy of just one result."""
+        found = [state for state in self._states if _is_same(state.value, z0)]
+        found = found or [s for s in self._states if s.steps and _is_copy(s.value, z0)]
+        return found[0] if len(found) == 1 else None
 
     def end(self, value: Any, steps: int, halt: Any, solution: Solution | None = None) -> None:
         """Take in the result of the call that has begun."""
@@ -124,13 +145,13 @@ class Carry:
                     torch.cuda.manual_seed(self._seed + number)
                 z0 = map_tensors(lambda z: z.add(torch.randn_like(z), alpha=self._noise), z0)
         if number >= len(self._previous):
-            return z0
+            return map_tensors(Tensor.clone, z0)  # Two states may have been given one tensor.
         old, new = self._previous[number], tensors(z0)
         if [part.shape for part in old] != [part.shape for part in new]:
             shapes = ([tuple(part.shape) for part in each] for each in (old, new))
-            raise ValueError("a state can't be carried from the shapes {} to {}".format(*shapes))
+            raise Unsuited("a state can't be carried from the shapes {} to {}".format(*shapes))
         if self._keep is not None and any(part.shape[:1] != self._keep.shape for part in new):
-            raise ValueError(
+            raise Unsuited(
                 f"rounds need the {len(self._keep)} samples on axis 0 of each part of a state, got "
                 f"{[tuple(part.shape) for part in new]}"
             )
@@ -144,8 +165,12 @@ class Carry:
     @property
     def _called(self) -> list[_State]:
         if not self._calls:
-            raise ValueError("the model called none of its DEQ layers, so it has no state to carry")
+            raise Unsuited("the model called none of its DEQ layers, so it has no state to carry")
         return [state for state in self._states if state.steps or state.solution is not None]
+
+    @property
+    def has_solved(self) -> bool:
+        return any(state.solution is not None for state in self._states)
 
     def residual(self) -> Tensor:
         """Each sample's largest, over the states."""
@@ -167,6 +192,12 @@ class Carry:
 def select(chosen: Tensor, first: Tensor, second: Tensor) -> Tensor:
     """The rows of `first` where `chosen`, and otherwise those of `second`."""
     return torch.where(chosen.reshape(-1, *[1] * (first.ndim - 1)), first, second)
+
+
+def _is_copy(first: Any, second: Any) -> bool:
+    """Whether two states have the same values, as after `clone` or `float`."""
+    ours, theirs = tensors(first), tensors(second)
+    return len(ours) == len(theirs) and all(a.to(b).equal(b) for a, b in zip(ours, theirs))
 
 
 def _is_same(first: Any, second: Any) -> bool:

@@ -16,6 +16,10 @@ class RunError(Exception):
     """Ends a run with one line."""
 
 
+class Unsuited(ValueError):
+    """The model or the data doesn't suit a setting, which shows only once the run has begun."""
+
+
 class RunInterrupted(Exception):
     """The run was saved and stopped before its end. `code` is the exit code, or `None` if
     the run was not meant to go further."""

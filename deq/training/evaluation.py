@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Mapping
+from functools import partial
 from typing import Any
 
 import torch
@@ -14,7 +15,7 @@ from deq.training.collectives import gather_objects
 from deq.training.meters import AverageMeters
 from deq.training.solves import SolveRecorder
 from deq.training.tasks.base import Task
-from deq.training.thinking import Thinking
+from deq.training.thinking import Thinking, on_copies
 
 
 class Evaluator:
@@ -44,7 +45,7 @@ class Evaluator:
                 output = self._task(model, inputs)
             return usual.add(output, target, size, recorder.take_figures())
         layers = list(find_layers(model).values())
-        answers = self._thinking.answers(lambda: self._task(model, inputs), layers)
+        answers = self._thinking.answers(on_copies(partial(self._task, model), inputs), layers)
         losses = {}
         for budget, (output, *figures) in answers.items():
             named = zip(("residual", "steps", "converged"), figures)

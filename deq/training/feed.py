@@ -2,19 +2,43 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
+import torch
+
 from deq._core.advice import log_warning
+from deq.data.augmentation import seeded
 from deq.data.streams import LoaderStream, Stream
 from deq.training.plan import Plan
 
 
-class Feed:
-    """The training loader of a run on the user's own data, or in rounds."""
+def on_device(data: Any, batch: Any, device: torch.device, index: int = 0) -> Any:
+    """A batch after the three hooks of a user's data module. Call it with the CPU seeded."""
+    if device.type == "cuda":  # The hooks may augment there.
+        torch.cuda.manual_seed(int(torch.randint(2**31, ())))
+    batch = data.transfer_batch_to_device(
+        data.on_before_batch_transfer(batch, index), device, index
+    )
+    return data.on_after_batch_transfer(batch, index)
 
-    def __init__(self, stream: Stream, plan: Plan) -> None:
-        self.stream, self._plan = stream, plan
+
+@contextmanager
+def undisturbed(data: Any) -> Iterator[None]:
+    """For a mere look at a batch, which must not count in the data module's state."""
+    state = copy.deepcopy(data.state_dict()) if data is not None else None
+    yield
+    if state:
+        data.load_state_dict(state)
+
+
+class Feed:
+    """The training loader of a run in rounds, or on the user's `own` data module."""
+
+    def __init__(self, stream: Stream, plan: Plan, own: Any = None) -> None:
+        self.stream, self._plan, self._own = stream, plan, own
         self._before_step: tuple[int, dict[str, Any] | None] = (-1, None)
 
     def for_epoch(self, trainer: Any) -> Feed:
@@ -32,11 +56,20 @@ class Feed:
         for number in range(len(self)):
             if (part := number % self._plan.accumulate) == 0:
                 self._before_step = self._trainer.global_step, self._state(module)
-            if module.in_rounds is None:
-                yield next(self.stream)
-            else:  # The step takes its batch from there. Loading it now makes that count as data.
-                module.round_batch(part)
-                yield ()
+            if (rounds := module.in_rounds) is None:
+                with seeded(module.seed, self._trainer.global_step, part, module.global_rank, 8):
+                    batch = self._to_device(next(self.stream))
+                yield batch
+                continue
+            if rounds.stream is None:
+                with undisturbed(self._own):
+                    rounds.read(module, self.stream, self._to_device)
+            rounds.batch(part)  # The step takes it from there. Loading it now counts as data.
+            yield ()
+
+    def _to_device(self, batch: Any) -> Any:
+        device = self._trainer.strategy.root_device
+        return batch if self._own is None else on_device(self._own, batch, device)
 
     def _state(self, module: Any) -> dict[str, Any] | None:
         """`None` if the step alone says where the stream is."""

@@ -44,7 +44,7 @@ from deq.training.distributed import (
     start_ranks,
     trainer_arguments,
 )
-from deq.training.errors import RunError, RunInterrupted, lacks_memory
+from deq.training.errors import RunError, RunInterrupted, Unsuited, lacks_memory
 from deq.training.fixed_steps import check_cuda_graph
 from deq.training.loggers import own_loggers, quiet_tensorboard_thread
 from deq.training.optimizers import check_optimizer
@@ -149,6 +149,8 @@ class Job:
         """Raise a `RunError` for what is no fault of the code, and say what has been saved."""
         step = self.saver.saved_step
         saved = f"The run is saved at step {step}. {self._how_to_resume()}" if step else ""
+        if isinstance(error, Unsuited):
+            raise RunError(str(error)) from error
         if lacks_memory(error):
             advice = (
                 f"out of memory with {self.module.plan.device_batch} samples on a device at once; "

@@ -256,8 +256,8 @@ def source_config(given: dict[str, Any], key: str, path: str | Path) -> tuple[di
             return config, True
         if Path(path).name == WARMUP and Path(path).parent.is_dir() and not Path(path).exists():
             raise FileNotFoundError(
-                f"{Path(path).parent} has no {WARMUP}: its run has not ended a warm-up, is itself a "
-                "branch, or is from an earlier release. Name another of its checkpoints"
+                f"{Path(path).parent} has no {WARMUP}: its run has not ended a warm-up, is itself "
+                "a branch, or is from an earlier release. Name another of its checkpoints"
             ) from None
         raise
 

@@ -19,9 +19,7 @@ from torch.optim.lr_scheduler import LRScheduler, ReduceLROnPlateau
 from deq._core.advice import advice, warn
 from deq._core.checks import check_int, check_number, step_range
 from deq._core.trees import detached, map_tensors, tensors
-from deq.data.augmentation import seed_of, seeded
-from deq.data.own_loaders import stream_of
-from deq.data.streams import Stream
+from deq.data.augmentation import seed_of
 from deq.layer import DEQ
 from deq.models.layers import find_layers, set_unrolled_steps, unrolled_steps
 from deq.short_training import BudgetSchedule, residual_loss, start_loss
@@ -29,16 +27,15 @@ from deq.solution import Solution, for_losses
 from deq.stabilizers import JacobianRegularizer, correction_loss
 from deq.training.callbacks.step_overrides import StepOverrides
 from deq.training.carry import Carry
-from deq.training.collectives import gather_objects
 from deq.training.evaluation import Evaluator, batch_size, scalars
 from deq.training.gradient_check import COSINE, GradientWatch, Pass, batches_to_check
 from deq.training.loop import scaler
 from deq.training.muon import batched
-from deq.training.rounds import Rounds
 from deq.training.solves import SolveRecorder
 from deq.training.tasks.base import Task
 from deq.training.tasks.classification import ClassificationTask
 from deq.training.thinking import Thinking
+from deq.training.trainer_rounds import TrainerRounds, prepared
 
 
 class DEQModule(pl.LightningModule):
@@ -73,7 +70,7 @@ class DEQModule(pl.LightningModule):
             Default: Adam.
         scheduler: Makes a scheduler from the optimiser. It is stepped after each step, except
             that `ReduceLROnPlateau` follows `val/loss` by epoch.
-        seed: For the draws from `train_steps`.
+        seed: For the draws from `train_steps`, `start_noise`, and the order of the data in rounds.
         check_gradient_every: Every so many steps, compare the gradient of a part of the batch with
             the exact one, and log `train/gradient_cosine`. That changes nothing in the run.
         rounds: Keep each sample in the batch for up to this many optimiser steps, with its state
@@ -87,9 +84,8 @@ class DEQModule(pl.LightningModule):
 
     # Older pickles lack these.
     _thinking = Thinking()
-    _rounds: Rounds | None = None
+    _rounds: TrainerRounds | None = None
     _carry: Carry | None = None
-    _saved_rounds: Sequence[Any] = ()
 
     def __init__(
         self,
@@ -146,7 +142,7 @@ class DEQModule(pl.LightningModule):
         self._regularized = False
         self._overrides, self._watch = StepOverrides(), GradientWatch(check_gradient_every)
         self._thinking = Thinking(rounds, eval_budgets, restarts, start_noise)
-        self._rounds = Rounds(rounds) if rounds > 1 else None
+        self._rounds = TrainerRounds(rounds) if rounds > 1 else None
         wanted = warmup_steps, train_steps, residual_weight, jacobian_weight, check_gradient_every
         self._check_model(any((*wanted, start_noise, not self._thinking.is_plain)))
 
@@ -190,14 +186,8 @@ class DEQModule(pl.LightningModule):
         self._train_metrics = (self.task.metrics.clone().to(self.device),)  # not a submodule
 
     def on_train_start(self) -> None:
-        # Weights that were only loaded begin a new run, perhaps on other data.
-        saved, self._saved_rounds = self._saved_rounds if self.trainer.ckpt_path else (), ()
-        if self._rounds and (saved or self._rounds.stream):
-            fits = len(saved) == self.trainer.world_size
-            if saved and not fits:
-                message = "the carried states were saved on other devices, so the rounds begin anew"
-                warn(advice(message, "the-resume-is-not-exact"))
-            self._rounds.load_state_dict(saved[self.global_rank] if fits else None)
+        if self._rounds:
+            self._rounds.begin(self.trainer)
 
     def on_train_end(self) -> None:
         if self._rounds and self._rounds.stream:
@@ -211,8 +201,11 @@ class DEQModule(pl.LightningModule):
 
     def training_step(self, batch: Any, batch_idx: int) -> Tensor:
         self._regularized = True
-        part, rounds = batch_idx % self._parts_of_a_step, self._rounds
-        inputs, loss_target, target = self._round_batch(part) if rounds else self._prepared(batch)
+        rounds = self._rounds
+        part = batch_idx % self.trainer.accumulate_grad_batches if self._trainer else 0
+        inputs, loss_target, target = (
+            rounds.next_batch(self, part) if rounds else prepared(self, batch)
+        )
         if self._watch.is_due(self.global_step) and not self.warming_up:
             self._check_gradient(inputs, loss_target)
         carry = self._carry = self._make_carry(part)
@@ -222,54 +215,17 @@ class DEQModule(pl.LightningModule):
             self._carry = None
         figures = {"loss": loss} | self._score(inputs, output, target)
         if rounds:
-            figures["round"] = rounds.advance(
-                part, carry, self.task.halts(detached(output), target)
-            )
+            halted = self.task.halts(detached(output), target)
+            figures["round"] = rounds.advance(part, carry, halted)
         self._log_figures("train", figures)
         return total
 
-    @property
-    def _parts_of_a_step(self) -> int:
-        return self.trainer.accumulate_grad_batches if self._trainer else 1
-
-    def _prepared(self, batch: Any) -> tuple[Any, Any, Any]:
-        """The inputs, the loss's target and the metrics' target."""
-        inputs, target = self.task.unpack(batch)
-        return *self.task.augment(inputs, target), target
-
-    def _round_batch(self, part: int) -> Any:
-        """Lightning offers a whole batch at each step. Rounds need fewer samples, so they read the
-        loader by themselves."""
-        assert self._rounds is not None
-        if self._rounds.stream is None:
-            stream = self._open_stream()
-
-            def prepare(batch: Any) -> Any:
-                with seeded(self.seed, self.global_rank, stream.state_dict()["taken"], 6):
-                    return self._prepared(self._to_device(batch))
-
-            self._rounds.open(stream, prepare, self.device)
-        return map_tensors(Tensor.clone, self._rounds.batch(part))  # The model may write there.
-
-    def _open_stream(self) -> Stream:
-        return stream_of(self.trainer.train_dataloader, self.seed, self.global_rank)
-
-    def _to_device(self, batch: Any) -> Any:
-        data = self.trainer.datamodule  # type: ignore[attr-defined]
-        # The hook of our own data talks to the other ranks, which read at their own pace.
-        if not (data is None or hasattr(data, "share_unreadable")):
-            batch = data.on_before_batch_transfer(batch, 0)
-        batch = self.on_before_batch_transfer(self.trainer.precision_plugin.convert_input(batch), 0)
-        return self.trainer.strategy.batch_to_device(batch)
-
     def _make_carry(self, part: int) -> Carry | None:
-        noise = self._thinking.noise
-        if self.warming_up or not (self._rounds or noise):
+        rounds, noise = self._rounds, self._thinking.noise
+        if self.warming_up or not (rounds or noise):
             return None
         seed = seed_of(self.seed, self.global_step, part, self.global_rank, 7)
-        return (
-            self._rounds.carry(part, noise, seed) if self._rounds else Carry(noise=noise, seed=seed)
-        )
+        return rounds.carry(part, noise, seed) if rounds else Carry(noise=noise, seed=seed)
 
     def _losses(self, inputs: Any, loss_target: Any) -> tuple[Tensor, Any]:
         """The loss with the regularisers, and then the task's own loss and the model's output."""
@@ -417,7 +373,7 @@ class DEQModule(pl.LightningModule):
             inputs = batch[0]
         else:
             inputs = batch if isinstance(batch, Tensor) else self.task.unpack(batch)[0]
-        return self._thinking.output(lambda: self.task(self.model, inputs), self.model)
+        return self._thinking.output(partial(self.task, self.model), inputs, self.model)
 
     def on_validation_epoch_end(self) -> None:
         self._log_evaluation("val")
@@ -455,14 +411,14 @@ class DEQModule(pl.LightningModule):
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         checkpoint["deq"] = {"warming_up": self.warming_up, "task": type(self.task).__name__}
         if self._rounds:  # Lightning calls this on all ranks.
-            own = map_tensors(Tensor.cpu, self._rounds.state_dict())
-            checkpoint["deq"]["rounds"] = gather_objects(own)
+            checkpoint["deq"]["rounds"] = self._rounds.of_all_ranks()
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         if (saved := checkpoint.get("deq")) is None:
             return
         self._set_phase(self.model, 0 if saved["warming_up"] else self.warmup_steps)
-        self._saved_rounds = saved.get("rounds", [])
+        if self._rounds:
+            self._rounds.loaded = saved.get("rounds", [])
         if type(self.task) is ClassificationTask and saved["task"] != "ClassificationTask":
             warn(
                 advice(

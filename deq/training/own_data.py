@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import itertools
 import logging
 import tempfile
 import zlib
@@ -24,8 +25,8 @@ from deq.data.augmentation import seeded
 from deq.data.classes import numbered_classes
 from deq.data.own_loaders import MapLoader, for_evaluation, is_map_style
 from deq.data.streams import LoaderStream, Stream, length_of
-from deq.training.collectives import all_reduce_sum, gather_objects
-from deq.training.feed import Feed
+from deq.training.collectives import all_reduce_sum, gather_objects, world_size
+from deq.training.feed import Feed, on_device, undisturbed
 from deq.training.plan import Plan, device_share
 
 log = logging.getLogger(__name__)
@@ -73,14 +74,6 @@ def named_loaders(data: Any, method: str, seed: int) -> dict[str, Any]:
     return {f"dataloader_idx_{n}": each for n, each in enumerate(found if is_several else [found])}
 
 
-def on_device(data: Any, batch: Any, device: torch.device, index: int = 0) -> Any:
-    """A batch after the data module's three hooks."""
-    batch = data.transfer_batch_to_device(
-        data.on_before_batch_transfer(batch, index), device, index
-    )
-    return data.on_after_batch_transfer(batch, index)
-
-
 class OwnData(pl.LightningDataModule):
     """It offers a run what `RunDataModule` does. The ranks must have met."""
 
@@ -103,6 +96,7 @@ class OwnData(pl.LightningDataModule):
             own.setup("fit")
         self.config = self._settled(config)
         self._open()
+        self._measure()
         for name in _FOR_IMAGES:
             if getattr(config.data, name) != getattr(DataConfig, name):
                 log_warning(
@@ -128,10 +122,16 @@ class OwnData(pl.LightningDataModule):
         )
         if len(training) != 1:
             raise ValueError("data.class_path must give one training loader, not several")
-        (loader,), parts = training.values(), device_share(config, world)[1]
-        stream, self.inexact = _open_stream(loader, config.seed, self._ranks, parts)
-        self.fingerprint = _checksum(loader, stream, 0)
-        if world > 1 and len(set(gather_objects(_checksum(None, stream, 0)))) == 1:
+        (self._loader,), self._parts = training.values(), device_share(config, world)[1]
+        self._stream, self.inexact = _open_stream(
+            self._loader, config.seed, self._ranks, self._parts
+        )
+
+    def _measure(self) -> None:
+        config, world = self.config, self._ranks[1]
+        loader, stream, parts = self._loader, self._stream, self._parts
+        self.fingerprint = _checksum(loader, stream)
+        if world > 1 and len(set(gather_objects(_checksum(None, stream)))) == 1:
             log_warning(
                 "All ranks get the same first batch. A loader that is not map-style must give each "
                 "rank its own share, by self.trainer.global_rank",
@@ -139,7 +139,7 @@ class OwnData(pl.LightningDataModule):
             )
         sizes = gather_objects((stream.length, _samples_in(loader, stream.sample)))
         self.plan = _plan(config, min(n or 0 for n, _ in sizes), sizes[0][1], parts, world)
-        self.feed, self.loader_names = Feed(stream, self.plan), list(self._validation)
+        self.feed, self.loader_names = Feed(stream, self.plan, self.own), list(self._validation)
         counts = (
             length_of(getattr(x, "dataset", None)) for x in (loader, *self._validation.values())
         )
@@ -158,7 +158,8 @@ class OwnData(pl.LightningDataModule):
 
     def sample(self) -> Any:
         """A training batch on the CPU."""
-        return on_device(self.own, self.feed.stream.sample, torch.device("cpu"))
+        with undisturbed(self.own):
+            return on_device(self.own, self.feed.stream.sample, torch.device("cpu"))
 
     def try_out(self, model: torch.nn.Module, task: Any) -> None:
         """Call the model once, on the CPU."""
@@ -171,18 +172,16 @@ class OwnData(pl.LightningDataModule):
         return self.feed.for_epoch(self.trainer)
 
     def val_dataloader(self) -> list[Any]:
+        seed, loaders = self.config.seed, enumerate(self._validation.values())
         return [
-            for_evaluation(each, self.config.seed, *self._ranks)
-            if is_map_style(each)
-            else _InStep(each, self._device)
-            for each in self._validation.values()
+            Evaluation(self.own, each, index, seed, self._device, self._ranks)
+            for index, each in loaders
         ]
 
     def transfer_batch_to_device(
         self, batch: Any, device: torch.device, dataloader_idx: int
     ) -> Any:
-        is_empty = isinstance(batch, tuple) and not batch
-        return batch if is_empty else on_device(self.own, batch, device, dataloader_idx)
+        return batch  # Our loaders have called the user's hooks, with their generators seeded.
 
     def teardown(self, stage: str) -> None:
         self.feed.stream.close()
@@ -194,21 +193,48 @@ class OwnData(pl.LightningDataModule):
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         if state := state_dict.get("own_data"):
             self.own.load_state_dict(state)
+            self._open()  # Its loaders may depend on that.
+            self.feed.stream = self._stream
 
 
-class _InStep:
-    """An evaluation loader that gives empty batches until all ranks have had their last."""
+class Evaluation:
+    """One of a data module's loaders for evaluation, divided among the ranks. A rank that has had
+    its last batch gives empty ones, until all have."""
 
-    def __init__(self, loader: Any, device: torch.device) -> None:
-        self._loader, self._device = loader, device
+    def __init__(
+        self,
+        data: Any,
+        loader: Any,
+        index: int,
+        seed: int,
+        device: torch.device,
+        ranks: tuple[int, int] = (0, 1),
+    ) -> None:
+        self._data, self._index, self._seed, self._device = data, index, seed, device
+        self._loader = loader
+        if is_map_style(loader):
+            self._loader = for_evaluation(loader, seed, *ranks, _differs_by_rank(loader))
 
     def __iter__(self) -> Iterator[Any]:
-        batches = iter(self._loader)
-        while True:
-            batch = next(batches, None)
+        with seeded(self._seed):
+            batches = iter(self._loader)
+        for number in itertools.count():
+            with seeded(self._seed, number, 9):
+                if (batch := next(batches, None)) is not None:
+                    batch = on_device(self._data, batch, self._device, self._index)
             if not all_reduce_sum([float(batch is not None)], self._device)[0]:
                 return
             yield () if batch is None else batch
+
+
+def _differs_by_rank(loader: Any) -> bool:
+    """Whether the data module has given each rank a data set of its own."""
+    if world_size() == 1:
+        return False
+    first, again = (_checksum(loader, None) for _ in range(2))
+    ranks = gather_objects((length_of(loader.dataset), first, first == again))
+    lengths, checksums, repeatable = zip(*ranks)
+    return len(set(lengths)) > 1 or (all(repeatable) and len(set(checksums)) > 1)
 
 
 def _open_stream(
@@ -219,18 +245,18 @@ def _open_stream(
         plain = LoaderStream(loader, seed, ranks[0])
         lacks = "its training loader is not map-style and has no state_dict, so it begins again"
         return plain, None if plain.is_stateful else lacks
-    mapped = MapLoader(loader, seed, *ranks)
+    mapped = MapLoader(loader, seed, *ranks, _differs_by_rank(loader))
     stream, again = mapped.stream(parts), mapped.stream(parts)
-    if mapped.has_repeatable_order() and _checksum(None, stream, 0) == _checksum(None, again, 0):
+    if mapped.is_repeatable() and _checksum(None, stream) == _checksum(None, again):
         return stream, None
     return stream, "its data set or sampler draws from a random generator of its own"
 
 
-def _checksum(loader: Any, stream: Stream, seed: int) -> int:
+def _checksum(loader: Any, stream: Stream | None) -> int:
     """Of a map-style loader's first sample, or else of the stream's first batch."""
-    batch = stream.sample
+    batch = None if stream is None else stream.sample
     if is_map_style(loader):
-        with suppress(Exception), seeded(seed):  # Its keys needn't be numbers.
+        with suppress(Exception), seeded(0):  # Its keys needn't be numbers.
             sample = loader.dataset[0]
             batch = loader.collate_fn(sample if loader.batch_sampler is None else [sample])
     parts = tensors(batch) or tensors(getattr(batch, "to_dict", dict)())

@@ -12,6 +12,7 @@ from torch import Tensor
 from deq._core.trees import tensors, walk, with_tensors
 from deq.data.streams import Stream
 from deq.training.carry import Carry
+from deq.training.errors import Unsuited
 
 
 @dataclass(frozen=True)
@@ -80,7 +81,7 @@ class Rounds:
         if carry is not None:
             halted = carry.halted() if halted is None else halted
             if halted.dtype != torch.bool or halted.numel() not in (1, len(ages)):
-                raise ValueError(
+                raise Unsuited(
                     f"halting needs a boolean for each of the {len(ages)} samples, got "
                     f"{halted.dtype} of shape {tuple(halted.shape)}"
                 )
@@ -96,7 +97,7 @@ class Rounds:
             new, usual = self._rows(self._prepare(next(self.stream))), tensors(self._form)
             shapes = [[tuple(part.shape[1:]) for part in each] for each in (usual, new)]
             if shapes[0] != shapes[1]:
-                raise ValueError(
+                raise Unsuited(
                     "in rounds, samples of several batches share one, so all need the same shapes; "
                     f"got {shapes[0]} and then {shapes[1]}. Pad them to a fixed size"
                 )
@@ -112,7 +113,7 @@ class Rounds:
         leaves = [leaf for _, leaf in walk(batch) if leaf is not None]
         sizes = {len(x) if isinstance(x, Tensor) and x.ndim else type(x).__name__ for x in leaves}
         if len(sizes) != 1 or not all(isinstance(size, int) for size in sizes):
-            raise ValueError(
+            raise Unsuited(
                 "rounds need inputs and targets that are all tensors, with the samples on axis 0; "
                 f"their lengths and kinds are {sorted(map(str, sizes))}"
             )

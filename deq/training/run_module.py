@@ -14,7 +14,6 @@ from torch import Tensor, nn
 from deq.config.build import budget_schedule
 from deq.config.schema import Config
 from deq.data.augmentation import seed_cpu
-from deq.data.streams import Stream
 from deq.models.layers import find_layers, unrolled_steps
 from deq.models.mdeq import MDEQ
 from deq.stabilizers import is_due, project_spectral_
@@ -24,8 +23,8 @@ from deq.training.gradient_check import COSINE, USUAL_INTERVAL, is_approximate
 from deq.training.module import DEQModule
 from deq.training.optimizers import make_optimizer, make_schedule
 from deq.training.plan import Plan
-from deq.training.rounds import Rounds
 from deq.training.tasks.base import Task
+from deq.training.trainer_rounds import TrainerRounds
 
 _BATCH_NORMS = (nn.BatchNorm1d, nn.BatchNorm2d, nn.BatchNorm3d, nn.SyncBatchNorm)
 _SHARED_SETTINGS = (
@@ -127,15 +126,8 @@ class RunModule(DEQModule):
             self.ema.update(self.model, self.global_step + 1)  # Lightning counts it afterwards
 
     @property
-    def in_rounds(self) -> Rounds | None:
+    def in_rounds(self) -> TrainerRounds | None:
         return self._rounds
-
-    def round_batch(self, part: int) -> None:
-        """Load what the next round needs."""
-        self._round_batch(part)
-
-    def _open_stream(self) -> Stream:
-        return self.trainer.datamodule.feed.stream  # type: ignore[attr-defined]
 
     def _loader_suffix(self, index: int) -> str:
         """The first loader's figures keep their plain names, since they choose the best."""

@@ -18,6 +18,7 @@ from deq.layer import DEQ
 from deq.models.layers import find_layers, unrolled_steps
 from deq.solution import Solution, Status
 from deq.training.carry import Carry, select
+from deq.training.errors import Unsuited
 
 Forward = Callable[[], Any]
 
@@ -32,10 +33,11 @@ class Answer(NamedTuple):
 
     def where(self, chosen: Tensor, other: Answer) -> Answer:
         """This answer for the `chosen` samples, and the `other` for the rest."""
-        if not any(part.shape[:1] == chosen.shape for part in tensors(self.output)):
-            raise ValueError(
-                "rounds and restarts need an output with a row for each of the solve's samples, "
-                f"which have the shape {tuple(chosen.shape)}"
+        if any(part.ndim and part.shape[:1] != chosen.shape for part in tensors(self.output)):
+            raise Unsuited(
+                "rounds and restarts need the solve's samples on axis 0 of each output, but "
+                f"those have the shape {tuple(chosen.shape)}, and the outputs "
+                f"{[tuple(part.shape) for part in tensors(self.output)]}"
             )
         pairs = zip(tensors(self), tensors(other))
         return with_tensors(
@@ -68,12 +70,14 @@ class Thinking:
     def label(self, budget: int) -> str:
         return f"{'rounds' if self.rounds > 1 else 'steps'}_{budget}"
 
-    def output(self, forward: Forward, model: nn.Module) -> Any:
-        """What `forward` gives at the usual budget."""
+    def output(self, call: Callable[[Any], Any], inputs: Any, model: nn.Module) -> Any:
+        """What `call(inputs)` gives at the usual budget."""
         usual = replace(self, budgets=())
         if usual.is_plain or unrolled_steps(model) is not None:
-            return forward()
-        return usual.answers(forward, list(find_layers(model).values()))[None].output
+            return call(inputs)
+        return usual.answers(on_copies(call, inputs), list(find_layers(model).values()))[
+            None
+        ].output
 
     def answers(self, forward: Forward, layers: Sequence[DEQ]) -> dict[int | None, Answer]:
         """By budget, and under `None` for the model's usual one. The first start is the model's
@@ -139,8 +143,15 @@ class Thinking:
 
             return _run(forward, layers, start(), shorter)
 
-        _run(forward, layers, start(), longest)
+        _run(forward, layers, carry := start(), longest)
+        if not carry.has_solved:
+            raise Unsuited("a budget counts solver steps or rounds, and `unroll` alone has neither")
         return {budget: at(budget) for budget in (None, *budgets)}
+
+
+def on_copies(call: Callable[[Any], Any], inputs: Any) -> Forward:
+    """A forward pass that can be repeated, even if the model writes into its inputs."""
+    return lambda: call(map_tensors(Tensor.clone, inputs))
 
 
 def _with_steps(request: Request, steps: int) -> Request:

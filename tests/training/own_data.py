@@ -83,6 +83,32 @@ class Corners(pl.LightningDataModule):
         return {"near": data.DataLoader(Points(9), self.size), "listed": stream}
 
 
+class Hooked(Corners):
+    """It augments on the device, and keeps a running mean."""
+
+    mean = 0.0
+
+    def on_after_batch_transfer(self, batch, index):
+        if self.trainer.training:
+            self.mean = 0.9 * self.mean + 0.1 * float(batch["x"].mean())
+            batch["x"] = batch["x"] + 0.1 * torch.randn_like(batch["x"])
+        return batch | {"x": batch["x"] - self.mean}
+
+    def state_dict(self):
+        return {"mean": self.mean}
+
+    def load_state_dict(self, state):
+        self.mean = state["mean"]
+
+
+class Divided(Corners):
+    """It gives each rank its own share for validation."""
+
+    def val_dataloader(self):
+        share = range(self.trainer.global_rank, 9, self.trainer.world_size)
+        return data.DataLoader(data.Subset(Points(9), share), self.size)
+
+
 class Net(nn.Module):
     def __init__(self, num_classes=3):
         super().__init__()

@@ -75,6 +75,17 @@ def test_a_run_says_if_its_resume_is_not_exact(fit, name, cause):
     assert "Resuming" in err and "is not exact" in err and cause in err
 
 
+@pytest.mark.parametrize("words", [(), *slow((ROUNDS,))])
+def test_hooks_with_noise_and_state_resume_and_validate(fit, command, words):
+    words = ("--data.class_path=tests.training.own_data.Hooked", *words)
+    fit(*words)
+    fit(*words, "--run.max_minutes=1e-9", name="b")
+    fit(*words, name="b")
+    assert_same_run("runs/a", "runs/b")
+    found = json.loads(command("validate", "runs/a", "-c", "runs/a/config.yaml", "--json").out)
+    assert found["loss"] == pytest.approx(float(read_log(Path("runs/a"))[-1]["val/loss"]), rel=1e-5)
+
+
 def test_validate_and_compare_take_it_and_only_from_a_config(fit, command):
     assert "on 9 held-out samples" in fit("--deq.eval_budgets=[1]").out
     logged = read_log(Path("runs/a"))[-1]

@@ -215,7 +215,13 @@ def test_a_killed_loading_process_is_replaced(start):
     assert_same_run("runs/a", "runs/b")
 
 
-@pytest.mark.parametrize("words", [[], ["--data.init_args.kind=resumable", *ROUNDS]])
+@pytest.mark.parametrize(
+    "words",
+    [
+        ["--data.class_path=tests.training.own_data.Divided"],
+        ["--data.init_args.kind=resumable", *ROUNDS],
+    ],
+)
 def test_own_data_on_two_ranks_resumes_exactly(start, here, words):
     (here / "own.yaml").write_text(OWN)
     words = [LAUNCH, "-c", "own.yaml", "--trainer.devices=2", *words]

@@ -3,6 +3,7 @@
 import copy
 import itertools
 from collections import Counter
+from contextlib import nullcontext
 
 import pytest
 import pytorch_lightning as pl
@@ -52,14 +53,16 @@ class TwoLayers(nn.Module):
     def __init__(self):
         super().__init__()
         self.first, self.cell = deq.DEQ(Cell(3), TWO_STEPS, deq.Unrolled()), Cell(3)
-        self.second = deq.DEQ(self.both, TWO_STEPS, deq.Unrolled())
+        self.second = deq.DEQ(self.both, TWO_STEPS, deq.Unrolled(), start=self.zeros)
+
+    def zeros(self, x):
+        return dict.fromkeys(("y", "copy"), torch.zeros_like(x))
 
     def both(self, state, x):
         return {"y": self.cell(state["y"], x), "copy": state["y"]}
 
     def forward(self, x):
-        zeros = torch.zeros_like(x)
-        return self.second(self.first(x), z0={"y": zeros, "copy": zeros})["y"]
+        return self.second(self.first(x))["y"]
 
     def by_hand(self, x, y, z):
         z = self.first.cell(self.first.cell(z, x), x)
@@ -116,7 +119,7 @@ def test_rounds_are_the_loop_by_hand(make):
             if ages[at] == 3 or target[places[at], 0] > 0:
                 places[at], ages[at], states[:, at] = next(coming), 0, 0
     assert_close(model.state_dict(), twin.state_dict())
-    answer, states = Thinking(rounds=3).output(lambda: model(x), model), torch.zeros(2, 10, 3)
+    answer, states = Thinking(rounds=3).output(model, x, model), torch.zeros(2, 10, 3)
     for _ in range(3):
         output, *states = twin.by_hand(x, *states)
     assert_close(answer, output)
@@ -173,6 +176,34 @@ def test_a_stock_trainer_resumes_rounds_with_random_starts_exactly(tmp_path):
     )
     assert_close(resumed, whole, rtol=0, atol=0)
     assert not any(whole[name].equal(quiet[name]) for name in whole)
+
+
+@pytest.mark.parametrize(("between", "is_clear"), [(torch.clone, True), (torch.tanh, False)])
+def test_a_state_that_is_changed_between_calls_is_followed_or_refused(between, is_clear):
+    model, x = Recursive(), torch.randn(4, 3)
+
+    def forward(x):
+        y, z = model.layer.initial_state(x), model.layer.initial_state(x)
+        return model.cycles(x, y, z, lambda x, z: between(model.layer(x, z0=z)))[0]
+
+    with nullcontext() if is_clear else pytest.raises(ValueError, match="unclear which state"):
+        assert_close(*(Thinking(rounds=3).output(call, x, model) for call in (forward, model)))
+
+
+def test_rounds_follow_a_loader_that_is_reloaded():
+    class Curriculum(pl.LightningDataModule):
+        def train_dataloader(self):
+            x = torch.full((4, 1), self.trainer.current_epoch / 10)
+            return DataLoader(TensorDataset(x, x), 2)
+
+    model = Shrinking(solver=TWO_STEPS)
+    fit(
+        DEQModule(model, Task(nn.MSELoss()), rounds=2),
+        Curriculum(),
+        6,
+        reload_dataloaders_every_n_epochs=1,
+    )
+    assert model.seen[::4] == [0, 0.1, 0.2]
 
 
 def test_samples_that_cannot_share_a_batch_are_refused():

@@ -85,9 +85,7 @@ class Task(nn.Module):
         if isinstance(batch, tuple | list) and len(batch) >= 2:
             return batch[0] if len(batch) == 2 else _Positional(batch[:-1]), batch[-1]
         if isinstance(batch, Mapping) and len(keys := [k for k in _TARGETS if k in batch]) == 1:
-            # Other items, such as the samples' names, would be of no use to a model.
-            inputs = {k: v for k, v in batch.items() if k not in keys and tensors(v)}
-            return _Named(inputs), batch[keys[0]]
+            return _Named({k: v for k, v in batch.items() if k not in keys}), batch[keys[0]]
         found = (
             f"the keys {list(batch)}" if isinstance(batch, Mapping) else f"a {type(batch).__name__}"
         )
@@ -130,9 +128,20 @@ class Task(nn.Module):
         return self.monitor, f"{score:.4g}"
 
 
+def of_use(model: nn.Module, inputs: Any) -> Any:
+    """A dict's inputs without those, such as the samples' names, that hold no tensor and that the
+    model doesn't ask for."""
+    if not isinstance(inputs, _Named):
+        return inputs
+    accepted = inspect.signature(model.forward).parameters
+    return _Named(
+        {key: value for key, value in inputs.items() if key in accepted or tensors(value)}
+    )
+
+
 def _call_by_name(model: nn.Module, inputs: dict[str, Any]) -> Any:
     """A model that names none of the inputs gets the only one, or else the whole dict."""
-    accepted = inspect.signature(model.forward).parameters
+    accepted, inputs = inspect.signature(model.forward).parameters, of_use(model, inputs)
     takes_any = any(each.kind == each.VAR_KEYWORD for each in accepted.values())
     if not (named := {key: value for key, value in inputs.items() if key in accepted}):
         return model(*inputs.values()) if len(inputs) == 1 else model(dict(inputs))
