@@ -25,8 +25,8 @@ from deq.training.errors import Unsuited
 
 _UNKNOWN_START = (
     "a layer is called again with a z0 that is no result of an earlier call, so it is unclear "
-    "which state to carry. Take each state's start from layer.initial_state(x), with start= for one of "
-    "your own, and do any work on a state inside the cell"
+    "which state to carry. Take each state's start from layer.initial_state(x), with start= for "
+    "one of your own, and do any work on a state inside the cell"
 )
 _READ_TOO_EARLY = advice(
     "a layer's z0 is replaced by the carried state only after other layers have run. If they read "
