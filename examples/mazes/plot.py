@@ -66,7 +66,7 @@ def main(runs: list[str]) -> None:
     )
     chart.legend(frameon=False)
     Path("plots").mkdir(exist_ok=True)
-    figure.savefig("plots/mazes.png", dpi=100)
+    figure.savefig("plots/mazes.png", dpi=100, bbox_inches="tight")
     print("plot: plots/mazes.png")
 
 

@@ -60,7 +60,10 @@ class FileReader:
 
     def __init__(self, paths: Sequence[str], labels: Sequence[int] | np.ndarray) -> None:
         # An array, since each loading process would end up with its own copy of a list.
-        self._paths = np.array([os.fsencode(path) for path in paths])
+        try:
+            self._paths = np.array(paths, dtype=np.bytes_)  # far quicker, but only for ASCII
+        except UnicodeEncodeError:
+            self._paths = np.array([os.fsencode(path) for path in paths])
         self.labels = np.array(labels, dtype=np.int64)
 
     def __len__(self) -> int:
