@@ -19,7 +19,8 @@ from deq.config.build import budget_schedule
 from deq.config.schema import Config
 from deq.training.callbacks.progress_bar import ProgressLines
 from deq.training.collectives import gather_objects
-from deq.training.fit import Job, prepare
+from deq.training.fit import prepare
+from deq.training.job import Job
 from deq.training.loop import ends_step, scaler
 from deq.training.signals import restoring_handlers
 

@@ -21,7 +21,7 @@ from deq.data.augmentation import seeded
 from deq.data.found import find_splits
 from deq.data.sampler import BatchIndices, shuffle
 from deq.data.splits import Splits, check_settings, splits_of
-from deq.training.folder import known_classes
+from deq.training.saved_runs import known_classes
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

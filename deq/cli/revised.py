@@ -10,7 +10,7 @@ from deq.config.recipes import EARLIER, read_with_bases
 from deq.config.schema import Config
 from deq.config.values import TEXT_KEYS
 from deq.models.config import MDEQConfig
-from deq.training import folder
+from deq.training import saved_runs
 
 
 def as_it_was_meant(configs: Sequence[str], resolve: Callable[[bool], Config]) -> Config:
@@ -24,12 +24,12 @@ def as_it_was_meant(configs: Sequence[str], resolve: Callable[[bool], Config]) -
         with suppress(ValueError):
             return _announced(resolve(True))
         raise error
-    is_saved = any(folder.saved_configs(now.run.root, now.run.name))
-    if (is_saved and folder.would_resume(now)) or not (is_saved or _has_scales(now)):
+    is_saved = any(saved_runs.saved_configs(now.run.root, now.run.name))
+    if (is_saved and saved_runs.would_resume(now)) or not (is_saved or _has_scales(now)):
         return now
     with suppress(ValueError):
         before = resolve(True)
-        if folder.would_resume(before):
+        if saved_runs.would_resume(before):
             return before
         if _has_scales(now) and not getattr(before.model, "head_width", None):
             return _announced(before)

@@ -21,7 +21,7 @@ from deq.data.layout import has_masks
 from deq.models.config import MDEQConfig
 from deq.options import parse
 from deq.solvers.base import Solver
-from deq.training import folder
+from deq.training import folder, saved_runs
 
 DEFAULT_RECIPE = "digits"
 _FROM_CHECKPOINT = ("data.image_size", "data.crop_ratio", "data.mean", "data.std", "deq.eval_steps")
@@ -125,7 +125,7 @@ def _take_from_trunk(settings: Settings, flags: dict[str, Any]) -> None:
     """A branch has the settings of the run that it goes on from, wherever it states none."""
     given = settings.values | flags
     path = folder.branch_point(str(given["run.branch"]))
-    saved, _ = folder.source_config(given, "branch", path)
+    saved, _ = saved_runs.source_config(given, "branch", path)
     source = dotted(Config.from_dict(saved).to_dict(), str(path))
     for key in (key for key in source if key.endswith(".class_path")):
         if source[key] and not given.get(key):
@@ -149,7 +149,7 @@ def _take_from_checkpoint(settings: Settings, flags: dict[str, Any]) -> None:
     """A checkpoint's model and preprocessing replace a recipe's, but not what the user wrote."""
     given = settings.values | flags
     path, custom = str(given["run.finetune"]), bool(given.get("model.class_path"))
-    saved, resumed = folder.source_config(given, "finetune", path)
+    saved, resumed = saved_runs.source_config(given, "finetune", path)
     source = flatten(Config.from_dict(saved).to_dict())
     if "model.class_path" in source and not custom:
         raise ValueError(

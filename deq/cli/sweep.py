@@ -21,6 +21,8 @@ from deq.cli.streams import forgiving_streams
 from deq.config.schema import Config
 from deq.config.sweeps import WARM_UP, read_sweep, sweeps
 from deq.training import folder
+from deq.training.saved_runs import check_would_resume
+from deq.training.settings import check_branch
 from deq.training.signals import handle_signals, restoring_handlers
 
 log = logging.getLogger(__name__)
@@ -85,9 +87,7 @@ def _plan(args: argparse.Namespace) -> tuple[Path, list[_Run]]:
 
     def make(name: str, seed: int, flags: list[str]) -> _Run:
         if args.task is None:  # Otherwise the table would show an earlier sweep's results.
-            folder.check_would_resume(
-                replace(configs[name], seed=seed), home / f"{name}-seed{seed}"
-            )
+            check_would_resume(replace(configs[name], seed=seed), home / f"{name}-seed{seed}")
         own = [f"--seed={seed}", f"--run.root={home}", f"--run.name={name}-seed{seed}"]
         return _Run(home / f"{name}-seed{seed}", [*shared, *flags, *own], name == WARM_UP)
 
@@ -103,7 +103,7 @@ def _plan(args: argparse.Namespace) -> tuple[Path, list[_Run]]:
 
 
 def _check_shares_warm_up(base: Config, config: Config) -> None:
-    folder.check_branch(base.to_dict(), config)
+    check_branch(base.to_dict(), config)
     for key in ("warmup_steps", "warmup_share", "warmup_depth"):
         if getattr(config.deq, key) != getattr(base.deq, key):
             raise ValueError(f"all methods share one warm-up, so deq.{key} can't differ")

@@ -14,6 +14,7 @@ from deq.data.files import entries, require_folder
 from deq.training import folder as folders
 from deq.training.metrics_file import read_rows
 from deq.training.plan import has_finished, planned_steps
+from deq.training.settings import settings as settings_of
 
 # Each cost, with its column of the log and the factor to its unit.
 _COSTS = {
@@ -77,7 +78,7 @@ def read_run(folder: Path) -> Run:
         return Run(folder, "it has no checkpoint of a run" if folder.exists() else "it never began")
     training, config = checkpoint["training"], Config.from_dict(checkpoint["config"])
     progress, rows = training["progress"], read_rows(folder)
-    settings = {k: v for k, v in folders.settings(config).items() if not k.startswith(_INCIDENTAL)}
+    settings = {k: v for k, v in settings_of(config).items() if not k.startswith(_INCIDENTAL)}
     settings |= {"run.finetune": config.run.finetune, "run.branch": training.get("late_branch")}
     usual = "miou" if config.data.labels == "masks" else "top1"
     metric = training.get("monitor") or ("score" if config.task.class_path else usual)

@@ -27,8 +27,8 @@ from deq.data.streams import IndexedStream
 from deq.training.collectives import gather_objects, world_size
 from deq.training.errors import RunError, record_unreadable
 from deq.training.feed import Feed
-from deq.training.folder import known_classes, unnamed_class_count
 from deq.training.plan import Plan
+from deq.training.saved_runs import known_classes, unnamed_class_count
 
 log = logging.getLogger(__name__)
 

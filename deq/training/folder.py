@@ -19,39 +19,13 @@ from filelock import FileLock, Timeout
 from deq._core.advice import log_warning
 from deq.checkpoint.files import DamagedFile
 from deq.checkpoint.format import read_checkpoint
-from deq.config.schema import Config, RunConfig, flatten
-from deq.data.classes import numbered_classes
-from deq.options import parse, short_repr
+from deq.config.schema import Config, RunConfig
 from deq.training.plan import has_finished
+from deq.training.settings import changed_settings, hyperparameters
 
 LAST, PREVIOUS, BEST, WARMUP = "last.ckpt", "previous.ckpt", "best.ckpt", "warmup.ckpt"
 CHECKPOINTS = (LAST, PREVIOUS, BEST, WARMUP)
 """In the order in which a run tries to resume from them."""
-# What may differ when a run resumes: where and how it runs, not what it learns.
-_RUNTIME_KEYS = (
-    *("run.", "deq.compile", "data.root", "data.workers", "data.max_unreadable"),
-    *("data.device_batch_size", "trainer.accelerator", "trainer.devices", "trainer.num_nodes"),
-    *("trainer.precision", "trainer.accumulate_grad_batches", "trainer.limit_val_batches"),
-    *("trainer.check_val_every_n_epoch", "trainer.log_every_n_steps", "trainer.deterministic"),
-    *("trainer.enable_progress_bar", "trainer.gradient_clip_val", "model.channels_last"),
-    *("trainer.logger", "trainer.callbacks", "data.cache", "deq.cuda_graph"),
-    *("deq.check_gradient_every", "trainer.profiler", "deq.eval_budgets"),
-    *("data.labels", "data.image_folder", "data.mask_folder"),  # The data itself is checked.
-)
-_BY_DATA = ("data.mean", "data.std", "data.image_size", "data.num_classes", "data.ignore_label")
-_METHOD_KEYS = ("solver", "backward", "deq.")
-
-
-def settings(config: Config) -> dict[str, Any]:
-    """A config's values by dotted key, in a form to compare."""
-    values = flatten(config.to_dict())
-    # Without their defaults, so that a method which gains an argument is still the same.
-    values |= {key: short_repr(parse(values[key])) for key in ("solver", "backward") if values[key]}
-    return values
-
-
-def _hyperparameters(config: Config) -> dict[str, Any]:
-    return {k: v for k, v in settings(config).items() if not k.startswith(_RUNTIME_KEYS)}
 
 
 def check_name(run: RunConfig) -> None:
@@ -76,8 +50,8 @@ def make_folder(
     if name is None and "SLURM_JOB_ID" in os.environ:
         # A requeued job keeps its number; the digest tells apart the commands within one job.
         # Defaults are left out, so that a release which adds a key keeps the folder.
-        usual, data = _hyperparameters(Config()), config.data
-        chosen = sorted((k, v) for k, v in _hyperparameters(config).items() if v != usual.get(k))
+        usual, data = hyperparameters(Config()), config.data
+        chosen = sorted((k, v) for k, v in hyperparameters(config).items() if v != usual.get(k))
         identity: tuple[Any, ...] = (chosen, data.root, config.run.finetune)
         identity += tuple(filter(None, (config.run.branch, data.image_folder, data.mask_folder)))
         digest = hashlib.sha256(repr(identity).encode()).hexdigest()[:8]
@@ -106,11 +80,11 @@ def _before_the_requeue(
     """The folder of this job's run, if only its paths have changed: a job may copy its files to a
     new place at each start."""
     others = []
-    for folder in _job_folders(root):
+    for folder in job_folders(root):
         if (checkpoint := first_that_opens(folder)) is None or not checkpoint["training"]:
             continue
         saved = Config.from_dict(checkpoint["config"])
-        changes = _changes(saved, config) + [
+        changes = changed_settings(saved, config) + [
             f"run.{key} was {old}, is {new}"
             for key in ("finetune", "branch")
             if not _is_moved(old := getattr(saved.run, key), new := getattr(config.run, key))
@@ -137,7 +111,8 @@ def _is_moved(old: str | None, new: str | None) -> bool:
         return not Path(old).exists() and (Path(old).name == Path(new).name or Path(new).is_dir())
 
 
-def _job_folders(root: Path) -> list[Path]:
+def job_folders(root: Path) -> list[Path]:
+    """Those of this SLURM job's runs."""
     return sorted(root.glob(f"*-job{glob.escape(os.environ['SLURM_JOB_ID'])}-*"))
 
 
@@ -220,100 +195,15 @@ def latest_checkpoint(folder: Path) -> Path | None:
     return None
 
 
-def _saved_runs(root: str, name: str | None) -> Iterator[dict[str, Any]]:
-    """The checkpoints that a command might resume."""
-    folders = [Path(root).expanduser() / name] if name is not None else []
-    if name is None and "SLURM_JOB_ID" in os.environ:
-        folders = _job_folders(Path(root).expanduser())
-    return filter(None, map(first_that_opens, folders))
-
-
-def saved_configs(root: str, name: str | None) -> Iterator[dict[str, Any]]:
-    """The configs of the saved runs that a command might resume."""
-    return (checkpoint["config"] for checkpoint in _saved_runs(root, name))
-
-
-def known_classes(run: RunConfig) -> Iterator[list[str]]:
-    """The classes of the checkpoints that a run might go on from, in their order."""
-    yield from (checkpoint["class_names"] for checkpoint in _saved_runs(run.root, run.name))
-    if source := branch_point(run.branch) if run.branch else run.finetune:
-        with suppress(OSError, ValueError):  # If the run needs it, that will be told.
-            yield read_checkpoint(source)["class_names"]
-
-
-def source_config(given: dict[str, Any], key: str, path: str | Path) -> tuple[dict[str, Any], bool]:
-    """The config of the checkpoint at `path`, which `run.<key>` names, and whether it is that of
-    the run to be resumed instead. Such a run has its own copy, so its source may be gone."""
-    name = given.get("run.name")
-    saved = saved_configs(given.get("run.root", "runs"), name)
-    own = (config for config in saved if config["run"].get(key) == str(given[f"run.{key}"]))
-    if name is not None and (config := next(own, None)):
-        return config, True
-    try:
-        return read_checkpoint(path)["config"], False
-    except (OSError, ValueError):
-        if config := next(own, None):
-            return config, True
-        if Path(path).name == WARMUP and Path(path).parent.is_dir() and not Path(path).exists():
-            raise FileNotFoundError(
-                f"{Path(path).parent} has no {WARMUP}: its run has not ended a warm-up, is itself "
-                "a branch, or is from an earlier release. Name another of its checkpoints"
-            ) from None
-        raise
-
-
 def branch_point(source: str) -> Path:
     """The checkpoint that `run.branch` stands for."""
     path = Path(source).expanduser()
     return path / WARMUP if path.is_dir() else path
 
 
-def _differences(saved: dict[str, Any], config: Config) -> list[str]:
-    """`_changes` for a config that the data has yet to fill in."""
-    return _changes(Config.from_dict(saved), config, _BY_DATA)
-
-
-def would_resume(config: Config) -> bool:
-    """Whether a saved run has these settings, apart from those that the data will fill in."""
-    return any(not _differences(s, config) for s in saved_configs(config.run.root, config.run.name))
-
-
-def check_would_resume(config: Config, folder: Path) -> None:
-    """Raise if the folder holds a run with other settings."""
-    if (saved := first_that_opens(folder)) and (changes := _differences(saved["config"], config)):
-        raise ValueError(
-            f"{folder} holds a run with other settings ({'; '.join(changes)}); move it away, or "
-            "choose another run.name"
-        )
-
-
-def unnamed_class_count(config: Config) -> int | None:
-    """How many classes the run that would resume has, if it knows them only by their numbers."""
-    for checkpoint in _saved_runs(config.run.root, config.run.name):
-        names = checkpoint["class_names"]
-        if names == numbered_classes(len(names)) and not _differences(checkpoint["config"], config):
-            return len(names)
-    return None
-
-
-def _changes(saved: Config, config: Config, free: tuple[str, ...] = ()) -> list[str]:
-    before, now = _hyperparameters(saved), _hyperparameters(config)
-    changed = (key for key in now if now[key] != before.get(key) and not key.startswith(free))
-    return [f"{key} was {before.get(key)}, is {now[key]}" for key in changed]
-
-
-def check_branch(saved: dict[str, Any], config: Config) -> None:
-    """Raise unless `config` differs from `saved` only as a branch may."""
-    if changes := _changes(Config.from_dict(saved), config, _METHOD_KEYS):
-        raise ValueError(
-            f"a branch may change only the solver, the backward method and the deq keys "
-            f"({'; '.join(changes)}); for other changes, start from the weights with --finetune"
-        )
-
-
 def check_same_run(saved: dict[str, Any], config: Config, folder: Path) -> None:
     """Raise unless `config` continues the run that was started with `saved`."""
-    changes, source = _changes(before := Config.from_dict(saved), config), config.run.branch
+    changes, source = changed_settings(before := Config.from_dict(saved), config), config.run.branch
     if source and not _is_moved(before.run.branch, source):
         changes.append(f"run.branch was {before.run.branch}, is {source}")
     if changes:

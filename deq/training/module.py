@@ -84,8 +84,8 @@ class DEQModule(pl.LightningModule):
 
     # Older pickles lack these.
     _thinking = Thinking()
-    _rounds: TrainerRounds | None = None
-    _carry: Carry | None = None
+    _in_rounds: TrainerRounds | None = None
+    _step_carry: Carry | None = None
 
     def __init__(
         self,
@@ -142,7 +142,7 @@ class DEQModule(pl.LightningModule):
         self._regularized = False
         self._overrides, self._watch = StepOverrides(), GradientWatch(check_gradient_every)
         self._thinking = Thinking(rounds, eval_budgets, restarts, start_noise)
-        self._rounds = TrainerRounds(rounds) if rounds > 1 else None
+        self._in_rounds = TrainerRounds(rounds) if rounds > 1 else None
         wanted = warmup_steps, train_steps, residual_weight, jacobian_weight, check_gradient_every
         self._check_model(any((*wanted, start_noise, not self._thinking.is_plain)))
 
@@ -186,12 +186,12 @@ class DEQModule(pl.LightningModule):
         self._train_metrics = (self.task.metrics.clone().to(self.device),)  # not a submodule
 
     def on_train_start(self) -> None:
-        if self._rounds:
-            self._rounds.begin(self.trainer)
+        if self._in_rounds:
+            self._in_rounds.begin(self.trainer)
 
     def on_train_end(self) -> None:
-        if self._rounds and self._rounds.stream:
-            self._rounds.stream.close()
+        if self._in_rounds and self._in_rounds.stream:
+            self._in_rounds.stream.close()
 
     def on_train_batch_start(self, batch: Any, batch_idx: int) -> None:
         self._set_phase(self.model, self.global_step)
@@ -201,18 +201,18 @@ class DEQModule(pl.LightningModule):
 
     def training_step(self, batch: Any, batch_idx: int) -> Tensor:
         self._regularized = True
-        rounds = self._rounds
+        rounds = self._in_rounds
         part = batch_idx % self.trainer.accumulate_grad_batches if self._trainer else 0
         inputs, loss_target, target = (
             rounds.next_batch(self, part) if rounds else prepared(self, batch)
         )
         if self._watch.is_due(self.global_step) and not self.warming_up:
             self._check_gradient(inputs, loss_target)
-        carry = self._carry = self._make_carry(part)
+        carry = self._step_carry = self._make_carry(part)
         try:
             total, (loss, output) = self._losses(inputs, loss_target)
         finally:
-            self._carry = None
+            self._step_carry = None
         figures = {"loss": loss} | self._score(inputs, output, target)
         if rounds:
             halted = self.task.halts(detached(output), target)
@@ -221,7 +221,7 @@ class DEQModule(pl.LightningModule):
         return total
 
     def _make_carry(self, part: int) -> Carry | None:
-        rounds, noise = self._rounds, self._thinking.noise
+        rounds, noise = self._in_rounds, self._thinking.noise
         if self.warming_up or not (rounds or noise):
             return None
         seed = seed_of(self.seed, self.global_step, part, self.global_rank, 7)
@@ -229,7 +229,7 @@ class DEQModule(pl.LightningModule):
 
     def _losses(self, inputs: Any, loss_target: Any) -> tuple[Tensor, Any]:
         """The loss with the regularisers, and then the task's own loss and the model's output."""
-        outer_loss, carry = self._offer_outer_loss(loss_target), self._carry
+        outer_loss, carry = self._offer_outer_loss(loss_target), self._step_carry
         for layer in self._recorder.names if carry else ():
             self._overrides.for_backward(layer, _carried_by=carry)
         with self._recorder:
@@ -332,7 +332,7 @@ class DEQModule(pl.LightningModule):
         return bool(self.residual_weight or self.regularizer.weight or self.correction)
 
     def backward(self, loss: Tensor, *args: Any, **kwargs: Any) -> None:
-        if (self._has_penalty or self._rounds or self._thinking.noise) and not self._regularized:
+        if (self._has_penalty or self._in_rounds or self._thinking.noise) and not self._regularized:
             warn(
                 advice(
                     "your training_step replaces DEQModule's, so the regularisers are not added, "
@@ -410,15 +410,15 @@ class DEQModule(pl.LightningModule):
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         checkpoint["deq"] = {"warming_up": self.warming_up, "task": type(self.task).__name__}
-        if self._rounds:  # Lightning calls this on all ranks.
-            checkpoint["deq"]["rounds"] = self._rounds.of_all_ranks()
+        if self._in_rounds:  # Lightning calls this on all ranks.
+            checkpoint["deq"]["rounds"] = self._in_rounds.of_all_ranks()
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         if (saved := checkpoint.get("deq")) is None:
             return
         self._set_phase(self.model, 0 if saved["warming_up"] else self.warmup_steps)
-        if self._rounds:
-            self._rounds.loaded = saved.get("rounds", [])
+        if self._in_rounds:
+            self._in_rounds.loaded = saved.get("rounds", [])
         if type(self.task) is ClassificationTask and saved["task"] != "ClassificationTask":
             warn(
                 advice(

@@ -127,7 +127,7 @@ class RunModule(DEQModule):
 
     @property
     def in_rounds(self) -> TrainerRounds | None:
-        return self._rounds
+        return self._in_rounds
 
     def _loader_suffix(self, index: int) -> str:
         """The first loader's figures keep their plain names, since they choose the best."""

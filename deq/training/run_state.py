@@ -26,10 +26,11 @@ from deq.training.callbacks.checkpoint_saver import CheckpointSaver
 from deq.training.callbacks.nonfinite import NonFiniteGuard
 from deq.training.datamodule import RunDataModule
 from deq.training.finetune import with_own_preconditioner
-from deq.training.folder import branch_point, check_branch, check_same_run, settings
+from deq.training.folder import branch_point, check_same_run
 from deq.training.own_data import OwnData
 from deq.training.plan import has_finished
 from deq.training.run_module import RunModule
+from deq.training.settings import check_branch, settings
 
 log = logging.getLogger(__name__)
 
