@@ -23,7 +23,7 @@ from deq.config.schema import TrainerConfig
 from deq.data.loader import cores
 from deq.training import hardware
 from deq.training.collectives import all_reduce_sum, gather_objects
-from deq.training.distributed import make_trainer, trainer_arguments
+from deq.training.distributed import trainer_arguments
 
 PATIENCE = timedelta(minutes=10)
 """How long a rank waits for the others. They time their own devices before they meet."""
@@ -80,7 +80,7 @@ def start_ranks(config: TrainerConfig, cuda: bool) -> pl.Trainer:
     arguments = trainer_arguments(config, cuda)
     if arguments["strategy"] == "ddp":
         arguments["strategy"] = DDPStrategy(timeout=PATIENCE)
-    trainer = make_trainer(**arguments, barebones=True)
+    trainer = pl.Trainer(**arguments, barebones=True)
     if trainer.strategy.launcher is not None:
         trainer.strategy.launcher.launch(lambda: None, trainer=trainer)
     if cuda:

@@ -64,8 +64,10 @@ def _images(loaded: LoadedModel, args: argparse.Namespace, unreadable: list[str]
 
 
 def _own_loaders(loaded: LoadedModel, args: argparse.Namespace) -> dict[str, Iterable[Any]]:
-    from deq.training import own_data  # Lightning takes seconds to import.
-    from deq.training.distributed import make_trainer, one_device_arguments
+    import pytorch_lightning as pl  # It takes seconds to import.
+
+    from deq.training import own_data
+    from deq.training.distributed import one_device_arguments
 
     config, named = loaded.config, loaded.own_data
     if not named.class_path:
@@ -80,7 +82,7 @@ def _own_loaders(loaded: LoadedModel, args: argparse.Namespace) -> dict[str, Ite
     # Data modules ask their trainer for their rank, and whether it is training.
     logging.getLogger("pytorch_lightning").setLevel(logging.WARNING)
     alone = one_device_arguments(TrainerConfig(precision=32), loaded.device.type == "cuda", 0)
-    data.trainer = make_trainer(**alone, barebones=True)
+    data.trainer = pl.Trainer(**alone, barebones=True)
     data.trainer.validating = True
     with seeded(config.seed):
         own_data.prepare(data)

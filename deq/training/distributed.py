@@ -52,7 +52,9 @@ def trainer_arguments(config: TrainerConfig, cuda: bool) -> dict[str, Any]:
         if "SLURM_NTASKS_PER_NODE" not in os.environ:
             raise ValueError("start the job with --ntasks-per-node, one task for each device")
         # Lightning would save and requeue inside the signal handler.
-        environment = SLURMEnvironment(auto_requeue=False)
+        with warnings.catch_warnings():  # It takes a job called bash for an interactive shell.
+            warnings.filterwarnings("ignore", SRUN_IS_NOT_USED)
+            environment = SLURMEnvironment(auto_requeue=False)
         nodes = int(os.environ["SLURM_NNODES"])
         devices = int(os.environ["SLURM_NTASKS"]) // nodes
     asked = (config.devices or devices, config.num_nodes or nodes)
@@ -91,13 +93,6 @@ def _common_arguments(config: TrainerConfig, cuda: bool, environment: Any) -> di
         scaled = MixedPrecision(precision, "cpu", torch.amp.GradScaler("cpu"))
         return arguments | {"plugins": [environment, scaled]}
     return arguments | {"precision": precision}
-
-
-def make_trainer(**arguments: Any) -> pl.Trainer:
-    """A `Trainer` that doesn't take `srun` on the PATH as a sign that it should have been used."""
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", SRUN_IS_NOT_USED)
-        return pl.Trainer(**arguments)
 
 
 def start_ranks(trainer: pl.Trainer) -> None:

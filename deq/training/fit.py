@@ -30,7 +30,6 @@ from deq.training.callbacks.run_folder import RunFolder
 from deq.training.collectives import world_size
 from deq.training.datamodule import RunDataModule
 from deq.training.distributed import (
-    make_trainer,
     one_device_arguments,
     start_ranks,
     trainer_arguments,
@@ -174,7 +173,7 @@ def _make_trainer(
         devices = trainer_arguments(settings, cuda)
     else:
         devices = one_device_arguments(settings, cuda, only_device)
-    return make_trainer(
+    return pl.Trainer(
         **devices,
         callbacks=callbacks,
         logger=False,  # `RunFolder` adds them
