@@ -65,7 +65,7 @@ def _methods(given: Any, path: Path) -> dict[str, list[str]]:
                 f"don't begin with {WARM_UP}"
             )
         try:
-            methods[str(name)] = shlex.split("" if flags is None else flags)
+            methods[str(name)] = shlex.split("" if flags is None else flags.replace("\xa0", " "))
         except (ValueError, AttributeError):
             raise ValueError(
                 f"{path}: {name} must be flags as in a shell, such as -b 'SHINE(refine=5)'"
