@@ -39,13 +39,13 @@ def test_a_maze_is_a_tree_and_its_target_the_path(example, size):
 
 @pytest.mark.slow
 def test_mazes_are_learned_through_the_command_and_drawn(example, command):
-    sizes = ("--data.init_args.held_out=50", "--data.init_args.test_sizes=[7,10]")
-    for name, steps in (("looped", 600), ("untied", 2), ("once", 2)):
+    sizes = ("--data.init_args.held_out=20", "--data.init_args.test_sizes=[7,10]")
+    for name, steps in (("looped", 3000), ("untied", 2), ("once", 2)):
         config = ROOT / f"examples/mazes/{name}.yaml"
         command("-c", config, *sizes, f"--trainer.max_steps={steps}", f"--run.name={name}")
     words = ("validate", "runs/looped", "-c", "runs/looped/config.yaml", "--split=test", "--json")
     larger = json.loads(command(*words, "--budgets", "1").out)["loaders"]["10"]
-    assert larger["solved"] > 0.6
+    assert larger["solved"] > 0.7 and larger["budgets"]["1"]["steps"] <= larger["steps"]
     example("examples.mazes.plot").main(["runs/looped", "runs/untied", "runs/once"])
     assert Path("plots/mazes.png").exists()
 

@@ -62,7 +62,7 @@ class Mazes(pl.LightningDataModule):
         batch_size: int = 64,
         size: int = 7,
         test_sizes: tuple[int, ...] = (7, 10, 14, 21, 28),
-        held_out: int = 500,
+        held_out: int = 200,
     ) -> None:
         super().__init__()
         self.batch_size, self.size = batch_size, size

@@ -19,10 +19,15 @@ class Block(nn.Module):
         self.out = nn.Linear(2 * width, width)
 
     def forward(self, z: Tensor, x: Tensor, maze: Tensor) -> Tensor:
-        if self.training:
-            # Noise wipes out faint signals, which would fade away in a long corridor. So the block
-            # must learn clear ones.
-            z = z + self.noise * torch.randn_like(z)
+        if not (self.training and self.noise):
+            return self._update(z, x, maze)
+        # Noise wipes out faint signals, which would fade in a long corridor. And some cells pause,
+        # so that a signal may come late, as it does in a large maze.
+        new = self._update(z + self.noise * torch.randn_like(z), x, maze)
+        pauses = torch.rand_like(z[..., :1]) < 0.8 * torch.rand_like(z[:, :1, :1, :1])
+        return z.where(pauses, new)
+
+    def _update(self, z: Tensor, x: Tensor, maze: Tensor) -> Tensor:
         padded = pad(z, (0, 0, 1, 1, 1, 1))
         sides = padded[:, :-2, 1:-1], padded[:, 2:, 1:-1], padded[:, 1:-1, :-2], padded[:, 1:-1, 2:]
         near = sides[0] * maze[..., :1]
