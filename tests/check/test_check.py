@@ -9,7 +9,7 @@ import pytest
 import torch
 
 import deq
-from deq.check import gradients, steps
+from deq.check import gradients, steps, tuning
 from deq.check.steps import Speed
 from deq.training import run_state
 from deq.training.plan import Plan
@@ -41,7 +41,7 @@ def clock(monkeypatch):
 
     time_steps.seconds = lambda config: 1.0
     monkeypatch.setattr(steps, "time_steps", time_steps)
-    monkeypatch.setattr("deq.check.tuning.time_steps", time_steps)
+    monkeypatch.setattr(tuning, "time_steps", time_steps)
     return time_steps
 
 
