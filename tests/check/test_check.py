@@ -9,7 +9,7 @@ import pytest
 import torch
 
 import deq
-from deq.check import gradients, steps, tuning
+from deq.check import gradients, steps, suite, tuning  # noqa: F401  Loaded before any patch.
 from deq.check.steps import Speed
 from deq.training import run_state
 from deq.training.plan import Plan
