@@ -306,12 +306,10 @@ class DEQ(nn.Module):
         if (carry := self._carried_by) is not None:
             z, first = carry.begin(self, z, z0 is None), None
         call = (z, inputs, kwargs, first, steps, mask)
-        compiles = may_break_graph()
-        z = (
-            with_callers_compiler(lambda _: self._unroll(*call))
-            if compiles
-            else self._unroll(*call)
-        )
+        if may_break_graph():
+            z = with_callers_compiler(lambda _: self._unroll(*call))
+        else:
+            z = self._unroll(*call)
         if carry is not None:
             carry.end(z, steps, self._sample_rules.of(self, "halt"))
         return z

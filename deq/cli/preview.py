@@ -17,9 +17,9 @@ from deq.cli import common
 from deq.cli.arguments import parse_arguments
 from deq.cli.streams import forgiving_streams
 from deq.data import inspection
-from deq.data.augmentation import seeded
 from deq.data.found import find_splits
 from deq.data.sampler import BatchIndices, shuffle
+from deq.data.seeds import seeded
 from deq.data.splits import Splits, check_settings, splits_of
 from deq.training.saved_runs import known_classes
 

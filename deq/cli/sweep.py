@@ -93,9 +93,8 @@ def _plan(args: argparse.Namespace) -> tuple[Path, list[_Run]]:
 
     trunks = {seed: make(WARM_UP, seed, ["--run.warmup_only=true"]) for seed in seeds if warms_up}
     runs = list(trunks.values())
-    for (
-        seed
-    ) in seeds:  # Seed by seed, so that a slow hour of the machine doesn't fall on one method.
+    # Seed by seed, so that a slow hour of the machine doesn't fall on one method.
+    for seed in seeds:
         start = [f"--run.branch={trunks[seed].folder / folder.WARMUP}"] if warms_up else []
         start.append("--run.warmup_only=false")
         runs += [make(name, seed, [*flags, *start]) for name, flags in sweep.methods.items()]

@@ -14,7 +14,7 @@ import torch
 
 from deq.cli.common import LoadedModel, add_data_argument, add_model_arguments
 from deq.config.schema import TrainerConfig
-from deq.data.augmentation import seeded
+from deq.data.seeds import seeded
 from deq.training.errors import record_unreadable
 from deq.training.evaluation import Evaluator
 

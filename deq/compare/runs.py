@@ -12,7 +12,7 @@ from typing import Any
 from deq.config.schema import Config
 from deq.data.files import entries, require_folder
 from deq.training import folder as folders
-from deq.training.metrics_file import read_rows
+from deq.training.metrics_file import METRICS, read_rows
 from deq.training.plan import has_finished, planned_steps
 from deq.training.settings import settings as settings_of
 
@@ -68,7 +68,7 @@ def _runs_in(path: Path, depth: int) -> list[Path]:
 
 
 def _is_run(path: Path) -> bool:
-    has_log = (path / "config.yaml").exists() and (path / "metrics.csv").exists()
+    has_log = (path / "config.yaml").exists() and (path / METRICS).exists()
     return has_log or any((path / name).exists() for name in folders.CHECKPOINTS)
 
 

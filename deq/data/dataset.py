@@ -14,18 +14,13 @@ from torch import Tensor
 from torch.utils.data import Dataset
 
 from deq.config.schema import Config, DataConfig
-from deq.data.augmentation import (
-    erase,
-    keeping_generators,
-    seed_cpu,
-    shift_and_flip,
-    training_transform,
-)
+from deq.data.augmentation import erase, shift_and_flip, training_transform
 from deq.data.images import Preprocess, UnreadableImage, build_transform, pixels
 from deq.data.mask_augmentation import augment_pair
 from deq.data.readers.base import IGNORE_INDEX, ArrayReader, Reader, decode
 from deq.data.readers.mask_reader import MaskReader
 from deq.data.sampler import BatchIndices
+from deq.data.seeds import keeping_generators, seed_cpu
 
 _SMALL_IMAGE, _CACHE_BYTES = 64, 2**31
 _EVALUATION_PIXELS = 2**21  # one Cityscapes image

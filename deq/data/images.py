@@ -117,9 +117,8 @@ def oddity(image: Image.Image) -> str | None:
         return "has several pages, of which only the first is read"
     if image.mode.startswith("I;16") or is_cut_to_8_bits(image):
         values = np.asarray(image.convert("RGB") if is_cut_to_8_bits(image) else image)
-        if (
-            np.quantile(values[::2, ::2], 0.99) < np.iinfo(values.dtype).max / 4
-        ):  # past any hot pixel
+        brightest = np.quantile(values[::2, ::2], 0.99)  # past any hot pixel
+        if brightest < np.iinfo(values.dtype).max / 4:
             return "uses under a quarter of its 16 bits' range, so it comes out dark"
     return None
 
@@ -203,9 +202,8 @@ class Preprocess:
         side = round(self.size / self.crop_ratio)
         if image.size == (side, side) == (self.size, self.size):
             return image
-        if (
-            max(image.size) > 16 * min(image.size) or side > 8192
-        ):  # Resized whole, it would be huge.
+        # Resized whole, it would be huge.
+        if max(image.size) > 16 * min(image.size) or side > 8192:
             x, y, half = image.width / 2, image.height / 2, min(image.size) * self.size / side / 2
             box = (max(x - half, 0), max(y - half, 0), min(x + half, 2 * x), min(y + half, 2 * y))
             return image.resize((self.size, self.size), Image.Resampling.BILINEAR, box)

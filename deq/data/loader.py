@@ -13,7 +13,7 @@ from functools import partial
 from typing import Any
 
 import torch
-from torch.utils.data import DataLoader
+from torch.utils.data import DataLoader, Dataset
 
 from deq._core.advice import log_warning
 from deq.data.dataset import ArrayDataset, Batch, BatchDataset
@@ -31,6 +31,10 @@ def load_batches(
     data: BatchDataset, sampler: Sequence[BatchIndices], workers: int | None, pin: bool = False
 ) -> Iterator[Batch]:
     """The batches that `sampler` lists, in order."""
+    if isinstance(data, ArrayDataset):
+        workers = 0
+    elif workers is None:
+        workers = min(cores(), 8)
     return surviving(partial(create_loader, data, workers=workers, pin=pin), sampler)
 
 
@@ -72,22 +76,24 @@ def _start(loader: DataLoader[Any]) -> Iterator[Any]:
 
 
 def create_loader(
-    data: BatchDataset, sampler: Iterable[BatchIndices], workers: int | None, pin: bool = False
-) -> DataLoader[Batch]:
-    """Load the batches that `sampler` lists, in order."""
-    if isinstance(data, ArrayDataset):
-        workers = 0
-    elif workers is None:
-        workers = min(cores(), 8)
+    data: Dataset[Any],
+    sampler: Iterable[Any],
+    workers: int,
+    pin: bool = False,
+    worker_init: Callable[[int], None] | None = None,
+    **options: Any,
+) -> DataLoader[Any]:
+    """For a data set whose items are whole batches. `options` go to the `DataLoader`."""
     return DataLoader(
         data,
         batch_size=None,
         sampler=sampler,
-        collate_fn=unchanged,
+        collate_fn=_unchanged,
         num_workers=workers,
         pin_memory=pin,
-        worker_init_fn=start_worker,
+        worker_init_fn=partial(_start_worker, then=worker_init),
         generator=torch.Generator(),
+        **options,
     )
 
 
@@ -96,11 +102,11 @@ def cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
-def unchanged(batch: Any) -> Any:
+def _unchanged(batch: Any) -> Any:
     return batch
 
 
-def start_worker(number: int, then: Callable[[int], None] | None = None) -> None:
+def _start_worker(number: int, then: Callable[[int], None] | None = None) -> None:
     """Make a loading process fit for a job. `then` is the user's own `worker_init_fn`."""
     # A forked process can't use CUDA, and would abort if it collected its parent's GPU garbage.
     gc.freeze()

@@ -15,8 +15,8 @@ from torch.utils import data as torch_data
 from torch.utils.data import DataLoader, Dataset, DistributedSampler, IterableDataset
 
 from deq._core.advice import log_warning
-from deq.data.augmentation import seed_of, seeded
-from deq.data.loader import start_worker, surviving, unchanged
+from deq.data.loader import create_loader, surviving
+from deq.data.seeds import seed_of, seeded
 from deq.data.streams import IndexedStream, LoaderStream, Stream, length_of
 
 _PLAIN_SAMPLERS = (torch_data.RandomSampler, torch_data.SequentialSampler, DistributedSampler)
@@ -86,21 +86,8 @@ class MapLoader:
         if workers := given.num_workers * (len(keys) > 1):
             names = ("prefetch_factor", "multiprocessing_context", "timeout")
             options = {name: getattr(given, name) for name in names}
-
-        def make(sampler: Any) -> DataLoader[Any]:
-            return DataLoader(
-                _Batches(given),
-                batch_size=None,
-                sampler=sampler,
-                collate_fn=unchanged,
-                num_workers=workers,
-                pin_memory=given.pin_memory,
-                worker_init_fn=partial(start_worker, then=given.worker_init_fn),
-                generator=torch.Generator(),
-                **options,
-            )
-
-        return surviving(make, keys)
+        options |= {"pin": given.pin_memory, "worker_init": given.worker_init_fn}
+        return surviving(partial(create_loader, _Batches(given), workers=workers, **options), keys)
 
     def stream(self, parts: int = 1, most: int | None = None) -> IndexedStream:
         """For training. A pass leaves out its last batches if they don't fill a step of `parts` on

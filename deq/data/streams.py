@@ -8,13 +8,15 @@ from contextlib import suppress
 from functools import cached_property
 from typing import Any, Protocol
 
-from deq.data.augmentation import seeded
+from deq.data.seeds import seeded
 
 
 class Stream(Protocol):
-    """`length` is the batches in one pass over the data, if that is known."""
+    """`length` is the batches in one pass over the data, if that is known. `taken` is how many it
+    has given."""
 
     length: int | None
+    taken: int
 
     @property
     def sample(self) -> Any:
@@ -35,7 +37,7 @@ class IndexedStream:
 
     def __init__(self, length: int, load: Callable[[int, int, int], Iterable[Any]]) -> None:
         self.length: Any = length
-        self._load, self._taken = load, 0
+        self._load, self.taken = load, 0
         self._batches: Iterator[Any] | None = None
 
     @cached_property
@@ -43,18 +45,18 @@ class IndexedStream:
         return next(iter(self._load(0, 0, 1)))
 
     def __next__(self) -> Any:
-        epoch, first = divmod(self._taken, self.length)
+        epoch, first = divmod(self.taken, self.length)
         if self._batches is None or first == 0:
             self._batches = iter(self._load(epoch, first, self.length - first))
         batch = next(self._batches)
-        self._taken += 1
+        self.taken += 1
         return batch
 
     def state_dict(self) -> dict[str, Any]:
-        return {"taken": self._taken}
+        return {"taken": self.taken}
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
-        self._taken, self._batches = state["taken"], None
+        self.taken, self._batches = state["taken"], None
 
     def close(self) -> None:
         self._batches = None
@@ -68,7 +70,7 @@ class LoaderStream:
         self._loader, self._seed = loader, (seed, rank)
         methods = (hasattr(loader, name) for name in ("state_dict", "load_state_dict"))
         self.is_stateful, self.length = stateful and all(methods), length_of(loader)
-        self._taken = self._passes = 0
+        self.taken = self._passes = 0
         self._batches: Iterator[Any] | None = None
         self._beginning = self._position()
         self._first: list[Any] = [self._fetch()]
@@ -76,11 +78,11 @@ class LoaderStream:
 
     def __next__(self) -> Any:
         batch = self._first.pop() if self._first else self._fetch()
-        self._taken += 1
+        self.taken += 1
         return batch
 
     def _fetch(self) -> Any:
-        with seeded(*self._seed, self._taken, 3):
+        with seeded(*self._seed, self.taken, 3):
             for _ in range(3):  # A loader that was saved at its end first gives an empty pass.
                 if self._batches is None:
                     for part in (
@@ -97,13 +99,13 @@ class LoaderStream:
 
     def _position(self) -> dict[str, Any]:
         own = copy.deepcopy(self._loader.state_dict()) if self.is_stateful else None
-        return {"taken": self._taken, "passes": self._passes, "loader": own}
+        return {"taken": self.taken, "passes": self._passes, "loader": own}
 
     def state_dict(self) -> dict[str, Any]:
         return self._beginning if self._first else self._position()
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
-        self._taken, self._passes = state["taken"], state.get("passes", state["taken"])
+        self.taken, self._passes = state["taken"], state.get("passes", state["taken"])
         self._first, self._batches = [], None
         if self.is_stateful and state.get("loader") is not None:
             self._loader.load_state_dict(state["loader"])

@@ -10,7 +10,7 @@ from __future__ import annotations
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
-from functools import reduce
+from functools import cached_property, reduce
 from typing import Any
 
 import torch
@@ -47,8 +47,10 @@ class _State:
     halt: Any = None
     solution: Solution | None = None
 
+    @cached_property
     def residual(self) -> Tensor:
-        """`unroll` measures none, so then the change over the whole call stands for it."""
+        """For after the pass. `unroll` measures none, so then the change over the whole call
+        stands for it."""
         if self.solution is not None:
             return self.solution.residual.detach()
         new, old = (
@@ -58,7 +60,7 @@ class _State:
         return (new - old).norm(dim=1) / new.norm(dim=1).clamp_min(1e-30)
 
     def has_converged(self) -> Tensor:
-        met = self.residual() <= (self.layer.solver.tol or 0)
+        met = self.residual <= (self.layer.solver.tol or 0)
         return met if self.solution is None else met | self.solution.converged
 
     @torch.no_grad()
@@ -174,7 +176,7 @@ class Carry:
 
     def residual(self) -> Tensor:
         """Each sample's largest, over the states."""
-        return reduce(torch.maximum, (state.residual() for state in self._called))
+        return reduce(torch.maximum, (state.residual for state in self._called))
 
     def steps(self) -> Tensor:
         """Each sample's steps, over all calls."""

@@ -10,7 +10,7 @@ from typing import Any
 import torch
 
 from deq._core.advice import log_warning
-from deq.data.augmentation import seeded
+from deq.data.seeds import seeded
 from deq.data.streams import LoaderStream, Stream
 from deq.training.plan import Plan
 

@@ -18,7 +18,7 @@ from deq._core.trees import tensors
 from deq.config.build import build_model, build_own_model
 from deq.config.components import Component, instantiate
 from deq.config.schema import Config
-from deq.data.augmentation import seed_cpu
+from deq.data.seeds import seed_cpu
 from deq.models.layers import find_layers
 from deq.options import short_repr
 from deq.training import folder, hardware, loop, run_state
@@ -127,9 +127,8 @@ def _open_data(config: Config, trainer: pl.Trainer) -> RunDataModule | OwnData:
                 "an MDEQ needs batches of images, and data with num_classes; for other data, name "
                 "your own model with model.class_path"
             )
-        data.config.data.mean = data.config.data.std = (1.0,) * inputs[0].shape[
-            1
-        ]  # for its channels
+        channels = inputs[0].shape[1]  # An MDEQ counts them in data.mean.
+        data.config.data.mean = data.config.data.std = (1.0,) * channels
     return data
 
 

@@ -20,6 +20,7 @@ from deq._core.advice import log_warning
 from deq.checkpoint.files import DamagedFile
 from deq.checkpoint.format import read_checkpoint
 from deq.config.schema import Config, RunConfig
+from deq.training.metrics_file import METRICS
 from deq.training.plan import has_finished
 from deq.training.settings import changed_settings, hyperparameters
 
@@ -165,7 +166,7 @@ def keep_logs(folder: Path) -> Path:
     """Copy a run's logs and config to a new folder inside it."""
     copy = next(p for n in itertools.count(1) if not (p := folder / f"earlier-{n}").exists())
     copy.mkdir()
-    for path in (folder / name for name in ("metrics.csv", "config.yaml", "tensorboard")):
+    for path in (folder / name for name in (METRICS, "config.yaml", "tensorboard")):
         if path.exists():
             (shutil.copytree if path.is_dir() else shutil.copy)(path, copy / path.name)
     return copy

@@ -19,7 +19,7 @@ from torch.optim.lr_scheduler import LRScheduler, ReduceLROnPlateau
 from deq._core.advice import advice, warn
 from deq._core.checks import check_int, check_number, step_range
 from deq._core.trees import detached, map_tensors, tensors
-from deq.data.augmentation import seed_of
+from deq.data.seeds import seed_of
 from deq.layer import DEQ
 from deq.models.layers import find_layers, set_unrolled_steps, unrolled_steps
 from deq.short_training import BudgetSchedule, residual_loss, start_loss

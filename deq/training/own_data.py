@@ -21,9 +21,9 @@ from deq._core.advice import log_warning
 from deq._core.trees import tensors
 from deq.config.components import Component, instantiate
 from deq.config.schema import Config, DataConfig
-from deq.data.augmentation import seeded
 from deq.data.classes import numbered_classes
 from deq.data.own_loaders import MapLoader, for_evaluation, is_map_style
+from deq.data.seeds import seeded
 from deq.data.streams import LoaderStream, Stream, length_of
 from deq.training.collectives import all_reduce_sum, gather_objects, world_size
 from deq.training.feed import Feed, on_device, undisturbed
@@ -82,10 +82,8 @@ class OwnData(pl.LightningDataModule):
     def __init__(self, config: Config, trainer: pl.Trainer) -> None:
         super().__init__()
         self.unreadable: list[str] = []
-        self._ranks, self._device = (
-            (trainer.global_rank, trainer.world_size),
-            trainer.strategy.root_device,
-        )
+        self._ranks = trainer.global_rank, trainer.world_size
+        self._device = trainer.strategy.root_device
         self.own = own = build_data(config, trainer.world_size)
         own.trainer = trainer
         if trainer.local_rank == 0 if own.prepare_data_per_node else trainer.is_global_zero:

@@ -5,10 +5,9 @@ from __future__ import annotations
 import math
 from typing import Any
 
-import numpy as np
-
 from deq.config.schema import Config, TrainerConfig
 from deq.data.sampler import BatchIndices, shuffle
+from deq.data.seeds import seed_of
 
 
 class Plan:
@@ -67,7 +66,7 @@ class Plan:
 
     def step_seed(self, step: int, part: int, rank: int) -> int:
         """The seed for the dropout and mixup of one batch."""
-        return int(np.random.SeedSequence([self.seed, step, part, rank, 1]).generate_state(1)[0])
+        return seed_of(self.seed, step, part, rank, 1)
 
     def __str__(self) -> str:
         return (

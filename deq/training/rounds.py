@@ -102,10 +102,8 @@ class Rounds:
                     f"got {shapes[0]} and then {shapes[1]}. Pad them to a fixed size"
                 )
             self._waiting = [torch.cat(pair) for pair in zip(self._waiting, new)] or new
-        taken, self._waiting = (
-            [x[:count] for x in self._waiting],
-            [x[count:] for x in self._waiting],
-        )
+        taken = [x[:count] for x in self._waiting]
+        self._waiting = [x[count:] for x in self._waiting]
         return taken
 
     @staticmethod

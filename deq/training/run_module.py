@@ -13,7 +13,7 @@ from torch import Tensor, nn
 
 from deq.config.build import budget_schedule
 from deq.config.schema import Config
-from deq.data.augmentation import seed_cpu
+from deq.data.seeds import seed_cpu
 from deq.models.layers import find_layers, unrolled_steps
 from deq.models.mdeq import MDEQ
 from deq.stabilizers import is_due, project_spectral_

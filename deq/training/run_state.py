@@ -202,10 +202,8 @@ def _load(trainer: pl.Trainer, checkpoint: dict[str, Any]) -> None:
     loop.set_position(trainer, epoch, saved["step"])
     if data.feed is not None:
         # Earlier releases saved nothing for each rank, and needed nothing.
-        ranks, parts = (
-            training.get("ranks", [None] * plan.world),
-            training.get("parts", plan.accumulate),
-        )
+        ranks = training.get("ranks", [None] * plan.world)
+        parts = training.get("parts", plan.accumulate)
         data.feed.load_state_dict(trainer, ranks, parts)
     due = finished or epoch % module.config.trainer.check_val_every_n_epoch == 0
     if not within and due and saved["validated_step"] < saved["step"]:

@@ -75,9 +75,8 @@ class Thinking:
         usual = replace(self, budgets=())
         if usual.is_plain or unrolled_steps(model) is not None:
             return call(inputs)
-        return usual.answers(on_copies(call, inputs), list(find_layers(model).values()))[
-            None
-        ].output
+        layers = list(find_layers(model).values())
+        return usual.answers(on_copies(call, inputs), layers)[None].output
 
     def answers(self, forward: Forward, layers: Sequence[DEQ]) -> dict[int | None, Answer]:
         """By budget, and under `None` for the model's usual one. The first start is the model's

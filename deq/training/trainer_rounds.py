@@ -10,8 +10,8 @@ from torch import Tensor
 
 from deq._core.advice import advice, warn
 from deq._core.trees import map_tensors
-from deq.data.augmentation import seeded
 from deq.data.own_loaders import stream_of
+from deq.data.seeds import seeded
 from deq.data.streams import Stream
 from deq.training.collectives import gather_objects
 from deq.training.rounds import Rounds
@@ -34,7 +34,7 @@ class TrainerRounds(Rounds):
 
     def read(self, module: Any, stream: Stream, to_device: Callable[[Any], Any]) -> None:
         def prepare(batch: Any) -> Any:
-            with seeded(module.seed, module.global_rank, stream.state_dict()["taken"], 6):
+            with seeded(module.seed, module.global_rank, stream.taken, 6):
                 return prepared(module, to_device(batch))
 
         self.open(stream, prepare, module.device)

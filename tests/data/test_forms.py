@@ -13,7 +13,7 @@ import pytest
 import torch
 
 from deq.config.schema import Config, DataConfig
-from deq.data.augmentation import keeping_generators
+from deq.data.seeds import keeping_generators
 from deq.data.splits import open_splits
 from deq.training import DataModule
 from tests.data.packing import write_parquet

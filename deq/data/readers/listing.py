@@ -61,9 +61,8 @@ def encode_labels(labels: Sequence[int | str]) -> tuple[np.ndarray, list[str] | 
 def as_label(value: Any, where: str) -> int | str | None:
     """A class's number or name, or `None` for an image that has none."""
     if isinstance(value, float) and (value.is_integer() or value != value):
-        value = (
-            None if value != value else int(value)
-        )  # pandas stores integers so if any is missing.
+        # pandas stores integers as floats if any is missing.
+        value = None if value != value else int(value)
     if not isinstance(value, int | str | None) or (isinstance(value, int) and value >= 2**63):
         raise ValueError(
             f"{where} must hold one class number or name for each image, got {str(value)[:40]}"

@@ -123,10 +123,8 @@ def read_shards(
     labels, names = _joined_labels(shards, indexes)
     source = str(shards[0]) + (f" and {len(shards) - 1} more" if shards[1:] else "")
     passed_over = sum((index.passed_over for index in indexes), Counter[str]())
-    reader, is_own = (
-        ShardReader(shards, stores, indexes, labels),
-        names is None or any(names is i.stated for i in indexes),
-    )
+    reader = ShardReader(shards, stores, indexes, labels)
+    is_own = names is None or any(names is index.stated for index in indexes)
     return Listing(reader, names, kind, source, passed_over, numbered=is_own)
 
 

@@ -60,10 +60,8 @@ def read_tables(folder: Path, tables: tuple[Path, ...], column: str | None) -> L
     rows = [(path, label) for path, key in zip(paths, keys) if (label := labels[key]) is not None]
     passed_over += Counter({"images without a label": len(paths) - len(rows)})
     numbers, names = encode_labels([label for _, label in rows])
-    reader, kind = (
-        FileReader([path for path, _ in rows], numbers),
-        f"images labelled by {table.name}",
-    )
+    reader = FileReader([path for path, _ in rows], numbers)
+    kind = f"images labelled by {table.name}"
     return Listing(reader, names, kind, str(folder), passed_over, numbered=names is None)
 
 
