@@ -14,12 +14,10 @@ from deq import _compat
 from deq._cell.equations import Equation
 from deq._cell.evaluator import Evaluator, Halt
 from deq._cell.opening import open_cell
-from deq._core.advice import Reporter, advice, describe
+from deq._core.advice import Reporter, describe
 from deq._core.checks import check_int
 from deq._core.grouping import layout_of
-from deq._core.host import when_true
-from deq._core.trees import tensors
-from deq.backward import _autograd, _compiled, _transforms
+from deq.backward import _autograd, _compiled, _transforms, _unrolling
 from deq.backward._adjoint import Result
 from deq.backward.base import Backward
 from deq.backward.shine import SHINE
@@ -27,12 +25,6 @@ from deq.solution import BackwardReport, ForLosses, Solution
 from deq.solvers._forward import Compiler, ForwardSolve
 from deq.solvers.base import Solver
 from deq.solvers.preconditioner import ChannelPreconditioner
-
-_NO_STEP = advice(
-    "a sample began at its solution and took no step, so Unrolled gives it a gradient of zero; "
-    "use Implicit(), or Picard(tol=0)",
-    "a-sample-took-no-step",
-)
 
 
 @dataclass(eq=False)
@@ -108,7 +100,7 @@ def _solve(compile: Compiler | None, request: Request) -> Solution:
         if not execution.differentiable:
             result = _without_gradient(forward)
         elif method.unrolls:
-            result = _unrolled(forward)
+            result = _unrolling.solve(forward)
         elif execution.compiled:
             result = _compiled.solve(method, forward, request.adjoint0)
         elif execution.transformed:
@@ -144,22 +136,6 @@ def _without_gradient(forward: ForwardSolve) -> Result:
     if forward.cell.traits.has_statistics:
         attempt.evaluator.evaluate(attempt.z, record=True)
     return Result.of(forward, attempt, attempt.z)
-
-
-def _unrolled(forward: ForwardSolve) -> Result:
-    attempt, solver = forward.solve(unrolled=True), forward.solver
-    z, run, evaluator = attempt.z, attempt.evidence.run, attempt.evaluator
-    if forward.cell.traits.has_statistics:
-        with torch.no_grad():
-            evaluator.evaluate(z, record=True)
-    start_has_gradient = any(leaf.requires_grad for leaf in tensors(forward.z0))
-    if not evaluator.needs_gradient(z):
-        z = z.detach()
-    elif solver.stops_early and solver.max_steps and not start_has_gradient:
-        idle = run.usable & ~run.stepped[0] if run.stepped else run.usable
-        when_true(idle, partial(forward.cell.reporter.fail, _NO_STEP), wait=False)
-    best = run.last.best
-    return Result.of(forward, attempt, z, None if best.r is None else (best.z, best.r))
 
 
 def _with_one_step_gradient(evaluator: Evaluator, z: Tensor) -> Tensor:

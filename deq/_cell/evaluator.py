@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from contextlib import nullcontext
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, nullcontext
 from typing import Any, NamedTuple
 
 import torch
@@ -72,8 +72,7 @@ class Evaluator(LoopProblem):
         self.kept: Kept | None = None
         self._likely_last = False
         self._subset: Subset | None = None
-        self._noted: list[Point] | None = None
-        """While `build_graph` runs, its latest evaluation."""
+        self._through: Callable[[Point], Point] | None = None
         self._tried: Tensor | None = None
         """For a root or a minimum, the latest `z` evaluated. It shows whether the solver moves."""
 
@@ -129,9 +128,16 @@ class Evaluator(LoopProblem):
             point = self._subset.evaluate(self.cell, self.equation, z)
         else:
             point = self.point_at(z)
-        if self._noted is not None:
-            self._noted[:] = [point]
-        return point
+        return point if self._through is None else self._through(point)
+
+    @contextmanager
+    def passing_through(self, function: Callable[[Point], Point]) -> Iterator[None]:
+        """Within this, `evaluate` returns what `function` makes of each point."""
+        self._through = function
+        try:
+            yield
+        finally:
+            self._through = None
 
     def expect(self, last: bool) -> None:
         self._likely_last = last and self.prepare is not None
@@ -175,11 +181,13 @@ class Evaluator(LoopProblem):
     ) -> tuple[Tensor, Tensor, Evaluation | None]:
         """The results of a backward method's `graph`, and the last evaluation that it made."""
         noted: list[Point] = []
-        self._noted = noted
-        try:
+
+        def note(point: Point) -> Point:
+            noted[:] = [point]
+            return point
+
+        with self.passing_through(note):
             value, r = graph(self, z)
-        finally:
-            self._noted = None
         return value, r, (noted[-1].z, noted[-1].r) if noted else None
 
     def needs_gradient(self, output: Tensor) -> bool:
