@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from functools import cache
 from typing import Any, TypeVar
 
@@ -10,6 +12,21 @@ import torch
 from torch import distributed
 
 T = TypeVar("T")
+_in_step: ContextVar[bool] = ContextVar("in_step", default=True)
+
+
+@contextmanager
+def out_of_step() -> Iterator[None]:
+    """For code that each rank runs at its own pace, and that so can't exchange anything."""
+    token = _in_step.set(False)
+    try:
+        yield
+    finally:
+        _in_step.reset(token)
+
+
+def is_in_step() -> bool:
+    return _in_step.get()
 
 
 def world_size() -> int:

@@ -24,7 +24,7 @@ from deq.data.loader import load_batches
 from deq.data.sampler import BatchIndices, evaluation_sampler
 from deq.data.splits import Splits, open_evaluation, open_splits
 from deq.data.streams import IndexedStream
-from deq.training.collectives import gather_objects, world_size
+from deq.training.collectives import gather_objects, is_in_step, world_size
 from deq.training.errors import RunError, record_unreadable
 from deq.training.feed import Feed
 from deq.training.plan import Plan
@@ -171,9 +171,10 @@ class DataModule(pl.LightningDataModule):
         ]
 
     def on_before_batch_transfer(self, batch: Any, dataloader_idx: int) -> Any:
-        self._batches += 1  # Lightning calls this on all ranks together.
-        if self._batches % _SHARE_EVERY == 0:
-            self.share_unreadable()
+        if is_in_step():  # Lightning calls this on all ranks together, but rounds don't.
+            self._batches += 1
+            if self._batches % _SHARE_EVERY == 0:
+                self.share_unreadable()
         return batch
 
     def teardown(self, stage: str) -> None:

@@ -6,6 +6,8 @@ from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from typing import Any
 
+import pytorch_lightning as pl
+from pytorch_lightning.utilities.model_helpers import is_overridden
 from torch import Tensor
 
 from deq._core.advice import advice, warn
@@ -13,7 +15,7 @@ from deq._core.trees import map_tensors
 from deq.data.own_loaders import stream_of
 from deq.data.seeds import seeded
 from deq.data.streams import Stream
-from deq.training.collectives import gather_objects
+from deq.training.collectives import gather_objects, out_of_step
 from deq.training.rounds import Rounds
 from deq.training.tasks.base import of_use
 
@@ -77,9 +79,10 @@ class TrainerRounds(Rounds):
 
 
 def _to_device(module: Any, batch: Any) -> Any:
-    trainer = module.trainer
-    batch, data = trainer.precision_plugin.convert_input(batch), trainer.datamodule
-    # The hook of our own data talks to the other ranks, which here read at their own pace.
-    if not (data is None or hasattr(data, "share_unreadable")):
-        batch = data.on_before_batch_transfer(batch, 0)
-    return trainer.strategy.batch_to_device(module.on_before_batch_transfer(batch, 0))
+    """As in Lightning's own loop, where a data module's hook takes the place of the module's."""
+    trainer, data = module.trainer, module.trainer.datamodule
+    has_hook = is_overridden("on_before_batch_transfer", data, pl.LightningDataModule)
+    with out_of_step():
+        batch = trainer.precision_plugin.convert_input(batch)
+        batch = (data if has_hook else module).on_before_batch_transfer(batch, 0)
+        return trainer.strategy.batch_to_device(batch)

@@ -14,7 +14,7 @@ from torch.utils.checkpoint import checkpoint
 from torch.utils.data import DataLoader, TensorDataset
 
 import deq
-from deq.training import DEQModule, Task
+from deq.training import DataModule, DEQModule, Task
 from deq.training.thinking import Thinking
 from tests.runs import assert_same_run
 from tests.tiers import slow
@@ -204,6 +204,45 @@ def test_rounds_follow_a_loader_that_is_reloaded():
         reload_dataloaders_every_n_epochs=1,
     )
     assert model.seen[::4] == [0, 0.1, 0.2]
+
+
+@pytest.mark.parametrize("rounds", [1, 2])
+@pytest.mark.parametrize("data_has_hook", [False, True])
+def test_rounds_take_the_batch_hook_that_lightning_does(rounds, data_has_hook):
+    class Module(DEQModule):
+        def on_before_batch_transfer(self, batch, index):
+            return batch[0] + 0.25, batch[1]
+
+    class Data(DataModule if data_has_hook else pl.LightningDataModule):
+        def train_dataloader(self):
+            return DataLoader(TensorDataset(*torch.zeros(2, 4, 1)), 2)
+
+        def val_dataloader(self):
+            return []
+
+    if data_has_hook:
+        Data.on_before_batch_transfer = lambda self, batch, index: (batch[0] + 0.5, batch[1])
+    model = Shrinking(solver=TWO_STEPS)
+    fit(Module(model, Task(nn.MSELoss()), rounds=rounds), Data(), 2)
+    assert set(model.seen) == {0.5 if data_has_hook else 0.25}
+
+
+def test_ranks_that_read_at_their_own_pace_exchange_nothing(monkeypatch):
+    """A rank whose samples halt sooner reads more batches, and would wait for the others."""
+    exchanges = []
+    monkeypatch.setattr("deq.training.datamodule._SHARE_EVERY", 1)
+    monkeypatch.setattr(DataModule, "share_unreadable", lambda self: exchanges.append(self))
+
+    class Data(DataModule):
+        def train_dataloader(self):
+            return DataLoader(TensorDataset(*torch.zeros(2, 8, 1)), 2)
+
+        def val_dataloader(self):
+            return []
+
+    for rounds in (1, 2):
+        fit(DEQModule(Shrinking(solver=TWO_STEPS), Task(nn.MSELoss()), rounds=rounds), Data(), 3)
+    assert len(set(Counter(exchanges).values())) == 1 and len(exchanges) >= 6
 
 
 def test_samples_that_cannot_share_a_batch_are_refused():
