@@ -10,7 +10,7 @@ import os
 import re
 import unicodedata
 from collections import Counter
-from collections.abc import Iterable, Iterator
+from collections.abc import Collection, Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -34,7 +34,7 @@ def read_tables(folder: Path, tables: tuple[Path, ...], column: str | None) -> L
     paths, (table, *_) = list(list_images(folder, passed_over)), tables
     passed_over -= Counter(each.suffix for each in tables if each.parent == folder)
     labels = _labels_by_image(folder, tables, column)
-    if table.name in METADATA and (split := _column(next(_rows(table), {}), ["split"])):
+    if table.name in METADATA and (split := _column(_header(table), ["split"])):
         inside = [
             row
             for row in _rows(table)
@@ -67,7 +67,7 @@ def read_tables(folder: Path, tables: tuple[Path, ...], column: str | None) -> L
 
 def other_classes_than_folders(tables: tuple[Path, ...], folder: Path) -> str | None:
     """The table's column of labels, if that sorts the images otherwise than their folders do."""
-    if (column := _column(next(_rows(tables[0]), {}), LABEL_COLUMNS)) is None:
+    if (column := _column(_header(tables[0]), LABEL_COLUMNS)) is None:
         return None
     try:
         labels = _labels_by_image(folder, tables, column)
@@ -119,11 +119,16 @@ def _labelled(table: Path, chosen: str | None) -> Iterator[tuple[str, Label]]:
             yield str(file), label
 
 
-def _column(row: dict[str, Any], names: Iterable[str]) -> str | None:
+def _column(row: Collection[str], names: Iterable[str]) -> str | None:
     spelled = {re.sub(r"[ -]", "_", str(key).strip().lower()): key for key in row} | dict(
         zip(row, row)
     )
     return next((spelled[name] for name in names if name in spelled), None)
+
+
+def _header(table: Path) -> Collection[str]:
+    """The columns' names. A CSV's first row would take all the others, to settle its types."""
+    return next(_csv_lines(table), []) if table.suffix == ".csv" else next(_rows(table), {})
 
 
 def _rows(table: Path) -> Iterator[dict[str, Any]]:
@@ -141,18 +146,20 @@ def _rows(table: Path) -> Iterator[dict[str, Any]]:
         yield from _csv_rows(table)
 
 
-def _csv_rows(table: Path) -> Iterator[dict[str, Any]]:
+def _csv_lines(table: Path) -> Iterator[list[str]]:
     text = re.sub(r"\Asep=.\s+", "", read_text(table).rstrip("\x1a").lstrip())  # as Excel may begin
     separator = max(",;\t|", key=re.split(r"[\r\n]", text, maxsplit=1)[0].count)
     try:
         lines = csv.reader(
             io.StringIO(text, newline=""), delimiter=separator, skipinitialspace=True
         )
-        header, *rows = [
-            [cell.strip() for cell in line] for line in lines if "".join(line).strip()
-        ] or [[]]
+        yield from ([cell.strip() for cell in line] for line in lines if "".join(line).strip())
     except csv.Error as error:
         raise ValueError(f"{table} is no table of comma-separated values ({error})") from None
+
+
+def _csv_rows(table: Path) -> Iterator[dict[str, Any]]:
+    header, *rows = list(_csv_lines(table)) or [[]]
     if long := next((row for row in rows if any(row[len(header) :])), None):
         raise ValueError(
             f"{table}: the row of {long[0]} has more cells than the header; quote its text"
