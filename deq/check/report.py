@@ -91,7 +91,7 @@ class Report:
             if finding.advice:
                 lines.append(_row("", f"What to do: {finding.advice}", 20))
         if self.timings:
-            lines += ["", "precision   layout          mode      device batch  images/s"]
+            lines += ["", "precision   layout          mode      device batch samples/s"]
             lines += [_timing(**timing) for timing in self.timings]
         if self.flags is not None:
             lines += ["", f"Flags to use: {' '.join(self.flags)}"]
@@ -133,14 +133,14 @@ def _timing(precision: str, channels_last: bool | None, compile: bool, **found: 
 def _estimate(
     images_a_second: float, solver_steps: float | None, images: int | None, hours: float | None
 ) -> str:
-    text = f"With them, training runs at {images_a_second:,.1f} images a second."
+    text = f"With them, training runs at {images_a_second:,.1f} samples a second."
     if hours is None:
-        text += " For the run's length, pass --images with the number of training images."
+        text += " For the run's length, pass --images with the number of training samples."
     else:
         units = (hours, "hours"), (60 * hours, "minutes"), (3600 * hours, "seconds")
         amount, unit = next((each for each in units if each[0] >= 2), units[-1])
         length = f"{float(f'{amount:.2g}'):g} {unit}"
-        text += f" On {images:,} images, the run would take about {length}, without validation."
+        text += f" On {images:,} samples, the run would take about {length}, without validation."
     if solver_steps is not None:
         text += f" A solve took {solver_steps:.1f} steps here, and a trained model's may take more."
     return text

@@ -124,11 +124,11 @@ class Suite:
         _raise_for(own)
         if (fits := own.choice.device_batch_size) < plan.device_batch:
             raise CheckFailed(
-                f"{plan.device_batch} images don't fit on the device at once, but {fits} do",
+                f"{plan.device_batch} samples don't fit on the device at once, but {fits} do",
                 "train with the flags below",
             )
         phases = "in the warm-up and after it" if plan.warmup else "with no warm-up"
-        limit = f" It fits {fits} of its {tuner.share} images at once." * (
+        limit = f" It fits {fits} of its {tuner.share} samples at once." * (
             self._device.type == "cuda"
         )
         notes = "".join(f" {note}" for note in plan.notes if note.startswith("The batch"))

@@ -65,7 +65,7 @@ def test_a_sound_machine_passes_and_is_left_as_it_was(command, here, monkeypatch
     ids=["default", "masks", "short training"],
 )
 def test_recipes_need_no_data(command, words):
-    assert "images a second" in command("check", *words, "--data.batch_size=4").out
+    assert "samples a second" in command("check", *words, "--data.batch_size=4").out
 
 
 @pytest.mark.slow
@@ -220,7 +220,7 @@ def test_the_batch_that_is_found_fits_and_the_next_does_not(check, train, simula
         with monkeypatch.context() as patch:
             patch.setattr(simulated.properties, "total_memory", (peak(4) + peak(8)) / 2 / 0.9)
             report = check(*words, code=1)
-            assert "16 images don't fit on the device at once, but 4 do" in str(report["failed"])
+            assert "16 samples don't fit on the device at once, but 4 do" in str(report["failed"])
             assert "--data.device_batch_size=4" in report["flags"]
             check(*words, *report["flags"])
             patch.setattr(simulated.properties, "total_memory", 10_000)
