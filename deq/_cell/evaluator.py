@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager, nullcontext
+from collections.abc import Callable
+from contextlib import nullcontext
 from typing import Any, NamedTuple
 
 import torch
@@ -72,7 +72,8 @@ class Evaluator(LoopProblem):
         self.kept: Kept | None = None
         self._likely_last = False
         self._subset: Subset | None = None
-        self._through: Callable[[Point], Point] | None = None
+        self.passes_through: Callable[[Point], Point] | None = None
+        """If set, `evaluate` returns what this makes of each point."""
         self._tried: Tensor | None = None
         """For a root or a minimum, the latest `z` evaluated. It shows whether the solver moves."""
 
@@ -128,16 +129,7 @@ class Evaluator(LoopProblem):
             point = self._subset.evaluate(self.cell, self.equation, z)
         else:
             point = self.point_at(z)
-        return point if self._through is None else self._through(point)
-
-    @contextmanager
-    def passing_through(self, function: Callable[[Point], Point]) -> Iterator[None]:
-        """Within this, `evaluate` returns what `function` makes of each point."""
-        self._through = function
-        try:
-            yield
-        finally:
-            self._through = None
+        return point if self.passes_through is None else self.passes_through(point)
 
     def expect(self, last: bool) -> None:
         self._likely_last = last and self.prepare is not None
@@ -186,8 +178,11 @@ class Evaluator(LoopProblem):
             noted[:] = [point]
             return point
 
-        with self.passing_through(note):
+        self.passes_through = note
+        try:
             value, r = graph(self, z)
+        finally:
+            self.passes_through = None
         return value, r, (noted[-1].z, noted[-1].r) if noted else None
 
     def needs_gradient(self, output: Tensor) -> bool:

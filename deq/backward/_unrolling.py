@@ -72,8 +72,9 @@ def _checked_attempt(
     def weighted(point: Point) -> Point:
         return Point(point.z, point.r * weights, point.norm, point.scale, point.objective)
 
-    with evaluator.passing_through(weighted):
-        attempt = forward.attempt(evaluator, [weighted(first)], unrolled)
+    evaluator.passes_through = weighted
+    attempt = forward.attempt(evaluator, [weighted(first)], unrolled)
+    evaluator.passes_through = None
     if isinstance(attempt, Attempt):
         sensitivity = _Sensitivity(attempt, first)
         attempt.z.register_hook(sensitivity.expect)
