@@ -90,19 +90,19 @@ class _Sensitivity:
         evaluator = attempt.evaluator
         self._space, self._sizes = evaluator.space, evaluator.layout.sizes
         self._warn = partial(evaluator.cell.reporter.fail, _UNSTABLE)
-        self._path = attempt.z.detach() - first.z.detach()
+        self._path: Tensor | None = attempt.z.detach() - first.z.detach()
+        """From the start to the solution, for as long as there is a backward pass to check."""
         # With a short budget, the derivative of the steps is what was asked for.
         self._is_solved = attempt.evidence.run.best_lengths()[0] < 0.01 * first.norm
         self._limit: Tensor | None = None
-        self._is_first_order = True
 
     def expect(self, v: Tensor | None) -> None:
         """Take in the gradient of the solution."""
-        if not self._is_first_order or not _is_plain(v):
+        path, norm = self._path, self._space.norm
+        if path is None or v is None or _compat.in_torch_func() or _compat.is_batched_gradient(v):
             return
-        assert v is not None
-        norm, v = self._space.norm, v.detach()
-        size = norm(v * self._path).maximum(norm(v) * norm(self._path) / self._sizes**0.5)
+        v = v.detach()
+        size = norm(v * path).maximum(norm(v) * norm(path) / self._sizes**0.5)
         # A sample that the loss hardly depends on can't spoil the gradient.
         self._limit = _MOST_SENSITIVITY * size.maximum(size.nanmean())
 
@@ -110,11 +110,8 @@ class _Sensitivity:
         """Take in the gradient of the weights."""
         limit, self._limit = self._limit, None
         # After `create_graph`, a pass may also reach the weights through the first derivative.
-        self._is_first_order &= not torch.is_grad_enabled()
+        if torch.is_grad_enabled() or not _compat.retains_graph():
+            self._path = None
         if limit is not None and gradient is not None:
             is_large = self._space.norm(gradient.detach()) > limit
             when_true(self._is_solved & is_large, self._warn, wait=False)
-
-
-def _is_plain(v: Tensor | None) -> bool:
-    return not (v is None or _compat.in_torch_func() or _compat.is_batched_gradient(v))
