@@ -140,6 +140,19 @@ def test_tables_in_parts_of_a_set_with_missing_labels(here, caplog):
     assert splits("set").class_names == ["part1", "part2"] and "named like parts" in caplog.text
 
 
+@pytest.mark.parametrize("start", ["", '""\r\n', "\nsep=\t\r\n\t\t\r\n"])
+@pytest.mark.parametrize("slash", ["/", "\\"])
+def test_a_table_with_an_index_and_a_column_of_splits(here, caplog, start, slash):
+    files = flattened("set", "train", "set/all")
+    rows = [("", "file_name", "label", "split")]
+    rows += [
+        (str(n), f"all{slash}{name}", kind, "ab"[n % 2]) for n, (name, kind) in enumerate(files)
+    ]
+    Path("set/metadata.csv").write_bytes((start + "\r\n".join(map("\t".join, rows))).encode())
+    assert splits("set").class_names == list(COLOURS)
+    assert "The column split" in caplog.text
+
+
 def test_an_unfinished_download_of_img2dataset_is_not_taken_for_classes(here):
     as_img2dataset_files("other")
     shutil.copytree("images/val/green", "other/train/00001")

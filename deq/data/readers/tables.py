@@ -25,6 +25,9 @@ from deq.data.readers.listing import Listing, as_label, encode_labels
 METADATA = ("metadata.csv", "metadata.jsonl", "metadata.parquet")
 LABEL_COLUMNS = ("label", "labels", "fine_label", "class", "cls", "category")
 
+_BEFORE_HEADER = re.compile(r'\A(?:[\s,;|"]*(?:sep=.[\s,;|"]*)?[\r\n])?')
+"""Empty rows, and the line in which Excel may name the separator."""
+
 Label = int | str | None
 
 
@@ -36,9 +39,7 @@ def read_tables(folder: Path, tables: tuple[Path, ...], column: str | None) -> L
     labels = _labels_by_image(folder, tables, column)
     if table.name in METADATA and (split := _column(_header(table), ["split"])):
         inside = [
-            row
-            for row in _rows(table)
-            if any(_path(table.parent / str(v)) in labels for v in row.values())
+            row for row in _rows(table) if any(_named(table, v) in labels for v in row.values())
         ]
         if len({row.get(split) for row in inside}) > 1:
             log_warning(
@@ -114,7 +115,7 @@ def _labelled(table: Path, chosen: str | None) -> Iterator[tuple[str, Label]]:
             raise ValueError(f"{has}, but no {lacks if name else files[0]}")
         label, file = as_label(row.get(column), f"{table}: the column {column}"), row.get(name)
         if table.name in METADATA and file:
-            yield _path(os.path.join(table.parent, str(file).replace("\\", "/"))), label
+            yield _named(table, file), label
         elif file and row.get("status", "success") == "success":  # img2dataset lists its failures.
             yield str(file), label
 
@@ -147,7 +148,7 @@ def _rows(table: Path) -> Iterator[dict[str, Any]]:
 
 
 def _csv_lines(table: Path) -> Iterator[list[str]]:
-    text = re.sub(r"\Asep=.\s+", "", read_text(table).rstrip("\x1a").lstrip())  # as Excel may begin
+    text = _BEFORE_HEADER.sub("", read_text(table).rstrip("\x1a"))
     separator = max(",;\t|", key=re.split(r"[\r\n]", text, maxsplit=1)[0].count)
     try:
         lines = csv.reader(
@@ -179,6 +180,11 @@ def _csv_rows(table: Path) -> Iterator[dict[str, Any]]:
                 int(found[1]) if (found := numbers.fullmatch(values[at])) and found[1] else None
             )
         yield dict(zip(header, values))
+
+
+def _named(table: Path, cell: Any) -> str:
+    """The file that a cell names, perhaps as Windows writes it."""
+    return _path(os.path.join(table.parent, str(cell).replace("\\", "/")))
 
 
 def _path(path: str | Path) -> str:
