@@ -115,6 +115,12 @@ class Rounds:
                 "rounds need inputs and targets that are all tensors, with the samples on axis 0; "
                 f"their lengths and kinds are {sorted(map(str, sizes))}"
             )
+        if any(leaf.requires_grad for leaf in leaves):
+            raise Unsuited(
+                "in rounds a sample lasts for several steps, so it can't carry a gradient; move "
+                "what is to be trained from the batch's hooks or augmentation into the model, and "
+                "run the rest under torch.no_grad()"
+            )
         return leaves
 
     def state_dict(self) -> dict[str, Any] | None:

@@ -245,6 +245,16 @@ def test_ranks_that_read_at_their_own_pace_exchange_nothing(monkeypatch):
     assert len(set(Counter(exchanges).values())) == 1 and len(exchanges) >= 6
 
 
+def test_samples_that_a_hook_makes_with_gradients_are_refused():
+    class Module(DEQModule):
+        def on_after_batch_transfer(self, batch, index):
+            return batch[0] + self.model.unused, batch[1]
+
+    loader = DataLoader(TensorDataset(*torch.zeros(2, 4, 1)), 2)
+    with pytest.raises(ValueError, match="into the model"):
+        fit(Module(Shrinking(solver=TWO_STEPS), Task(nn.MSELoss()), rounds=2), loader, 3)
+
+
 def test_samples_that_cannot_share_a_batch_are_refused():
     batches = [(torch.ones(2, width), torch.ones(2, width)) for width in (3, 4)]
     with pytest.raises(ValueError, match="Pad them"):
