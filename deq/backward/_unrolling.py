@@ -77,14 +77,20 @@ def _checked_attempt(
     evaluator.passes_through = None
     if isinstance(attempt, Attempt):
         sensitivity = _Sensitivity(attempt, first)
-        attempt.z.register_hook(sensitivity.expect)
-        weights.register_hook(sensitivity.check)
+        attempt.z.register_hook(sensitivity.at_solution)
+        # A loss may also use the result's residual. A view tells that from the solver's own use.
+        run = attempt.evidence.run
+        if (r := run.last.best.r) is not None:
+            (r := r.view_as(r)).register_hook(sensitivity.at_residual)
+            run.last = run.last._replace(best=run.last.best._replace(r=r))
+        weights.register_hook(sensitivity.at_weights)
     return attempt
 
 
 class _Sensitivity:
     """Compares the weights' gradient with what the whole path would give, if none of it had been
-    made up for by later steps. It holds no graph, since the graph holds it."""
+    made up for by later steps. Its methods are the hooks of those gradients. It holds no graph,
+    since the graph holds it."""
 
     def __init__(self, attempt: Attempt, first: Point) -> None:
         evaluator = attempt.evaluator
@@ -94,24 +100,34 @@ class _Sensitivity:
         """From the start to the solution, for as long as there is a backward pass to check."""
         # With a short budget, the derivative of the steps is what was asked for.
         self._is_solved = attempt.evidence.run.best_lengths()[0] < 0.01 * first.norm
-        self._limit: Tensor | None = None
+        self._first_norm = first.norm
+        self._expected: list[Tensor] = []
 
-    def expect(self, v: Tensor | None) -> None:
-        """Take in the gradient of the solution."""
+    def at_solution(self, v: Tensor | None) -> None:
         path, norm = self._path, self._space.norm
-        if path is None or v is None or _compat.in_torch_func() or _compat.is_batched_gradient(v):
-            return
-        v = v.detach()
-        size = norm(v * path).maximum(norm(v) * norm(path) / self._sizes**0.5)
-        # A sample that the loss hardly depends on can't spoil the gradient.
-        self._limit = _MOST_SENSITIVITY * size.maximum(size.nanmean())
+        if path is not None and (v := _plain(v)) is not None:
+            typical = norm(v) * norm(path) / self._sizes**0.5
+            self._expected.append(norm(v * path).maximum(typical))
 
-    def check(self, gradient: Tensor | None) -> None:
-        """Take in the gradient of the weights."""
-        limit, self._limit = self._limit, None
+    def at_residual(self, v: Tensor | None) -> None:
+        if self._path is not None and (v := _plain(v)) is not None:
+            self._expected.append(self._space.norm(v) * self._first_norm)
+
+    def at_weights(self, gradient: Tensor | None) -> None:
+        expected, self._expected = self._expected, []
         # After `create_graph`, a pass may also reach the weights through the first derivative.
         if torch.is_grad_enabled() or not _compat.retains_graph():
             self._path = None
-        if limit is not None and gradient is not None:
+        if expected and gradient is not None:
+            size = sum(expected[1:], expected[0])
+            # A sample that the loss hardly depends on can't spoil the gradient.
+            limit = _MOST_SENSITIVITY * size.maximum(size.nanmean())
             is_large = self._space.norm(gradient.detach()) > limit
             when_true(self._is_solved & is_large, self._warn, wait=False)
+
+
+def _plain(v: Tensor | None) -> Tensor | None:
+    """A gradient without its graph, or `None` if it stands for a whole stack of them."""
+    if v is None or _compat.in_torch_func() or _compat.is_batched_gradient(v):
+        return None
+    return v.detach()

@@ -11,7 +11,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from deq._core.host import surely, surely_within
-from deq._core.products import add_product_, product
+from deq._core.products import add_product_, is_differentiated, product
 from deq._core.rows import select
 from deq._core.space import Space
 from deq.solvers._buffer import USUAL_STEPS, Count, VectorBuffer, grow
@@ -154,16 +154,21 @@ class PairedEstimate:
         length: Length = None,
         others_stopped: bool = False,
     ) -> None:
-        d, w = self.direction, self.apply(r)
-        overlap = self._left.space.dot(d, w)
+        space, old, new = self._left.space, self.direction, self.apply(r)
+        d, w = old, new
+        if is_differentiated():
+            # The update is the same at any scale, but its derivative overflows for tiny steps.
+            unit = space.magnitude(d.detach().abs() + w.detach().abs())
+            d, w = d / unit, w / unit
+        overlap = space.dot(d, w)
         pivot, gain = _pivot(
-            self._left.space.dot(d, d), overlap, learn, finite, self._infinity, others_stopped
+            space.dot(d, d), overlap, learn, finite, self._infinity, others_stopped
         )
-        left, self.direction = w, w * gain[:, None]
+        left, self.direction = w, new * gain[:, None]
         if length is not None:
-            shortfall = (length - 1)[:, None] * d
-            left = w + shortfall
-            self.direction = self.direction + shortfall * (overlap / pivot)[:, None]
+            shortfall = (length - 1)[:, None]
+            left = w + shortfall * d
+            self.direction = self.direction + shortfall * old * (overlap / pivot)[:, None]
         right = self.apply_transposed(d)
         self._left.put(slot, left / pivot[:, None], learn)
         self._right.put(slot, right, learn)

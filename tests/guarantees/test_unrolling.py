@@ -78,3 +78,23 @@ def test_unrolled_gradients_of_gradients_give_no_warning():
     (slope,) = torch.autograd.grad(z.sum(), case.x, create_graph=True)
     # The second pass reaches the steps both through `z` and, far more strongly, past it.
     (1e-12 * z.sum() + slope.square().sum()).backward()
+
+
+@pytest.mark.parametrize("solver", [deq.Broyden, deq.Anderson])
+def test_a_residual_loss_beside_a_loss_that_is_met_gives_no_warning(solver):
+    case = Case(0.3, width=8)
+    solution = deq.DEQ(case, solver(), deq.Unrolled(), train_steps=5).solve(case.x)
+    (deq.residual_loss(solution) + (solution.value - 2).relu().sum()).backward()
+    assert case.x.grad.any()
+
+
+@pytest.mark.parametrize("scale", [1e-18, 1, 1e15])
+@pytest.mark.parametrize("line_search", [False, True])
+def test_broydens_unrolled_gradient_is_the_same_at_any_scale(scale, line_search):
+    """Squares of its residuals may underflow, as when a ReLU's solution is zero."""
+    case = Case(0.5)
+    weight, x = case.weight.float(), (scale * case.x[:8].detach().float()).requires_grad_()
+    solver = deq.Broyden(tol=1e-3, line_search=line_search)
+    deq.DEQ(lambda z, x: z @ weight.T + x, solver, deq.Unrolled())(x).sum().backward()
+    exact = torch.linalg.solve((torch.eye(4) - weight).T, torch.ones(4))
+    assert_close(x.grad, exact.expand(8, 4), rtol=0.1, atol=0.1)
