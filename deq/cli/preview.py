@@ -5,7 +5,11 @@ from __future__ import annotations
 
 import argparse
 import io
-from contextlib import suppress
+import logging
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from logging.handlers import BufferingHandler
 from pathlib import Path
 
 import numpy as np
@@ -48,15 +52,28 @@ def run(args: argparse.Namespace) -> None:
     if config.data.class_path:
         raise ValueError("preview is for images under data.root, not for data.class_path")
     check_settings(config)
-    found = find_splits(config.data, known_classes(config.run))
-    print(found, "", *inspection.class_table(found), "", sep="\n", flush=True)
-    suspicions = [f"  {line}" for line in inspection.suspicions(found, args.files)]
+    with _warnings_logged() as warned:
+        found = find_splits(config.data, known_classes(config.run))
+        print(found, "", *inspection.class_table(found), "", sep="\n", flush=True)
+        suspicions = [f"  {line}" for line in inspection.suspicions(found, args.files)]
+        suspicions += ["  what the warnings above say"] if warned else []
     print("Suspicious:" if suspicions else "Nothing looks suspicious.", *suspicions, sep="\n")
     if max(len(found.train.reader), len(found.val.reader)) > args.files:
         print(f"Only {args.files:,} files of each split were compared; --files raises that.")
     splits = splits_of(found, config)
     write_atomically(args.output, _in_format(_sheet(splits), args.output))
     print(f"Wrote {args.output}: the first images of training, augmented as the model gets them")
+
+
+@contextmanager
+def _warnings_logged() -> Iterator[list[logging.LogRecord]]:
+    handler, logger = BufferingHandler(sys.maxsize), logging.getLogger("deq")
+    handler.setLevel(logging.WARNING)
+    logger.addHandler(handler)
+    try:
+        yield handler.buffer
+    finally:
+        logger.removeHandler(handler)
 
 
 def _software(path: Path) -> str | None:

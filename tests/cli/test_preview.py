@@ -39,3 +39,9 @@ def test_masks_are_drawn_with_their_pixel_counts(here, command):
     out = command("preview", "--data.root=scenes", "--output", "sheet.jpg").out
     count = sum((np.array(Image.open(path)) == 2).sum() for path in here.glob("scenes/masks/val/*"))
     assert f"{count}  green" in out and Image.open("sheet.jpg").format == "JPEG"
+
+
+def test_a_warning_counts_as_suspicious(here, command):
+    shutil.copy("images/train/green/0.png", "images/train/stray.png")
+    out = command("preview", "-c", "tiny.yaml", "--data.root=images").out
+    assert "Suspicious:\n  what the warnings above say" in out
