@@ -358,7 +358,7 @@ def test_the_ranks_share_their_unreadable_images(start, here):
 def test_the_check_under_each_launcher(start, here, launch):
     outputs = [finish(each) for each in launch(start, LAUNCH, "check", "-c", "tiny.yaml")]
     assert "".join(outputs).count("All checks passed") == 1
-    assert "2 ranks made a sum over gloo" in outputs[0] and "images a second" in outputs[0]
+    assert "2 ranks made a sum over gloo" in outputs[0] and "samples a second" in outputs[0]
     assert not (here / "runs").exists()
 
 
