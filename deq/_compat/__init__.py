@@ -12,6 +12,7 @@ from deq._compat.autograd import (
     is_checkpointing,
     map_batched_gradient,
     may_have_saved_tensor_hooks,
+    plain_gradient,
     retains_graph,
 )
 from deq._compat.compiler import (

@@ -11,6 +11,7 @@ from typing import Any
 from torch import Tensor
 
 from deq._compat.lookup import find, needed
+from deq._compat.transforms import in_torch_func
 
 _graph_task = find("torch._C._current_graph_task_id")
 # Without the answer, a solve's memory is freed with its loss rather than by the backward pass.
@@ -58,6 +59,11 @@ def checkpoint_frame() -> Any:
 def is_batched_gradient(v: Tensor) -> bool:
     """Whether `v` comes from `is_grads_batched=True`, and so hides a stack of gradients."""
     return _is_stack(v)
+
+
+def plain_gradient(v: Tensor | None) -> Tensor | None:
+    """A gradient without its graph, or `None` if it may stand for a whole stack of them."""
+    return None if v is None or in_torch_func() or _is_stack(v) else v.detach()
 
 
 def map_batched_gradient(function: Callable[[Tensor], Tensor], v: Tensor) -> Tensor:

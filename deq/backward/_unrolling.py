@@ -105,12 +105,12 @@ class _Sensitivity:
 
     def at_solution(self, v: Tensor | None) -> None:
         path, norm = self._path, self._space.norm
-        if path is not None and (v := _plain(v)) is not None:
+        if path is not None and (v := _compat.plain_gradient(v)) is not None:
             typical = norm(v) * norm(path) / self._sizes**0.5
             self._expected.append(norm(v * path).maximum(typical))
 
     def at_residual(self, v: Tensor | None) -> None:
-        if self._path is not None and (v := _plain(v)) is not None:
+        if self._path is not None and (v := _compat.plain_gradient(v)) is not None:
             self._expected.append(self._space.norm(v) * self._first_norm)
 
     def at_weights(self, gradient: Tensor | None) -> None:
@@ -124,10 +124,3 @@ class _Sensitivity:
             limit = _MOST_SENSITIVITY * size.maximum(size.nanmean())
             is_large = self._space.norm(gradient.detach()) > limit
             when_true(self._is_solved & is_large, self._warn, wait=False)
-
-
-def _plain(v: Tensor | None) -> Tensor | None:
-    """A gradient without its graph, or `None` if it stands for a whole stack of them."""
-    if v is None or _compat.in_torch_func() or _compat.is_batched_gradient(v):
-        return None
-    return v.detach()

@@ -66,10 +66,10 @@ class _Influence:
     _index = 0
 
     def note(self, index: int, gradient: Tensor | None) -> None:
-        if gradient is None or _compat.is_batched_gradient(gradient) or _compat.in_torch_func():
+        if (gradient := _compat.plain_gradient(gradient)) is None:
             self._index = 0
             return
-        self._size = gradient.detach().abs().sum(1)  # Squares might underflow.
+        self._size = gradient.abs().sum(1)  # Squares might underflow.
         is_new_pass = index >= self._index
         self._largest = self._size if is_new_pass else self._largest.maximum(self._size)
         self._index = index
