@@ -1,5 +1,6 @@
 """The benchmarks reach into the package, so each must at least still run."""
 
+import re
 import runpy
 import subprocess
 import sys
@@ -51,6 +52,10 @@ def test_a_batch_of_roots_beside_scipy():
 
 def test_the_errors_of_the_free_gradients():
     assert "| graph |" in run("gradients.py", "--cells=graph", "--steps=2", "--batches=1")
+
+
+def test_the_count_of_warnings_about_unrolled_gradients():
+    assert re.search(r"0 to 0.1 \| 0 of [1-9]", run("unrolling.py", "--cases=5"))
 
 
 def test_a_preconditioner_on_a_finished_run():
