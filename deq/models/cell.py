@@ -7,7 +7,7 @@ from typing import Any
 
 import torch
 from torch import Tensor, nn
-from torch.nn.functional import group_norm, interpolate
+from torch.nn.functional import conv2d, group_norm, interpolate
 from torch.nn.utils.parametrize import register_parametrization
 
 from deq._cell.weights import CastsOnce
@@ -18,9 +18,20 @@ from deq.models.config import MDEQConfig
 _CACHE_BYTES = 2**23
 
 
+class _StridedConv(nn.Conv2d):
+    """On a CPU in bf16, torch gives garbage for the weight's gradient if it strides across a map
+    that is one pixel wide. That stride changes nothing in the output, so it is left out."""
+
+    def forward(self, x: Tensor) -> Tensor:
+        if x.is_cpu and (autocast_dtype(x.device) or x.dtype) == torch.bfloat16 and x.size(-1) == 1:
+            return conv2d(x, self.weight, self.bias, (self.stride[0], 1), self.padding)
+        return super().forward(x)
+
+
 def conv(inputs: int, outputs: int, size: int, stride: int = 1, bias: bool = False) -> nn.Conv2d:
     """A convolution that keeps the map's size, stride aside, with MDEQ's small initial weights."""
-    layer = nn.Conv2d(inputs, outputs, size, stride, padding=size // 2, bias=bias)
+    kind = nn.Conv2d if stride == 1 else _StridedConv
+    layer = kind(inputs, outputs, size, stride, padding=size // 2, bias=bias)
     for parameter in layer.parameters():
         nn.init.normal_(parameter, std=0.01)
     return layer
@@ -217,7 +228,7 @@ class MultiscaleCell(CastsOnce):
     def lowered_parameters(self) -> list[tuple[nn.Module, str]]:
         # The CPU's GroupNorm takes its weights in float32.
         on_cpu = next(self.parameters()).is_cpu
-        kinds = (nn.Conv2d,) if on_cpu else (nn.Conv2d, _GroupNorm)
+        kinds = (nn.Conv2d, _StridedConv) if on_cpu else (nn.Conv2d, _StridedConv, _GroupNorm)
         modules = [module for module in self.modules() if type(module) in kinds]
         return [(module, name) for module in modules for name in ("weight", "bias")]
 

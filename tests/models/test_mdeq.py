@@ -31,6 +31,20 @@ def test_published_parameter_counts(name, count):
     assert sum(parameter.numel() for parameter in model.parameters()) == count
 
 
+@pytest.mark.parametrize("size", [(1, 1), (8, 1), (1, 8)])
+def test_strided_convolutions_have_right_gradients_in_bf16_on_the_thinnest_maps(size):
+    model = MDEQ(dataclasses.replace(SMALL, channels=(64, 64, 64), downsamples=1))
+    strided = [layer for layer in model.modules() if getattr(layer, "stride", None) == (2, 2)]
+    assert len(strided) == 7
+    for layer in 5 * strided:  # torch's fault depends on what its memory held before.
+        x = torch.randn(4, layer.in_channels, *size)
+        exact = torch.nn.functional.conv2d(x, layer.weight, layer.bias, stride=2, padding=1)
+        with torch.autocast("cpu", torch.bfloat16):
+            found = layer(x)
+        slopes = (torch.autograd.grad(y.square().sum(), layer.weight)[0] for y in (found, exact))
+        assert found.shape == exact.shape and relative_error(*slopes) < 0.05
+
+
 def test_the_shortcut_at_zero_changes_neither_value_nor_gradient():
     model, images = MDEQ(SMALL).double(), torch.randn(3, 3, 9, 7, dtype=torch.float64)
     for parameter in model.deq.parameters():
