@@ -35,8 +35,13 @@ if TYPE_CHECKING:
 
 log = logging.getLogger(__name__)
 
+BATCH_SIZE = 64
 
-def add_model_arguments(parser: argparse.ArgumentParser, batch_size: int | None = 64) -> None:
+
+def add_model_arguments(
+    parser: argparse.ArgumentParser, batch_size: int | None = BATCH_SIZE, unset: str = "any"
+) -> None:
+    """`unset` says what a `batch_size` of `None` means."""
     add = parser.add_argument
     add("checkpoint", help="a checkpoint, or a run's folder for its last one")
     add("-c", "--config", action="append", help="a config that names your own model, task or data")
@@ -44,8 +49,7 @@ def add_model_arguments(parser: argparse.ArgumentParser, batch_size: int | None 
     add("--unrolled", action="store_true", default=None, help="just apply the cell --steps times")
     add("-s", "--solver", help="another solver, spelled as in Python")
     add("--no_ema", action="store_true", help="the raw weights, if the run also kept an average")
-    usual = "any" if batch_size is None else batch_size
-    add("--batch_size", type=int, default=batch_size, help=f"default: {usual}")
+    add("--batch_size", type=int, default=batch_size, help=f"default: {batch_size or unset}")
     add("--device", choices=["auto", "cpu", "cuda"], default="auto")
 
 
@@ -118,7 +122,7 @@ class LoadedModel:
         self.device = torch.device("cuda" if uses_cuda(args.device) else "cpu")
         use_prebuilt_kernels()
         self.model.to(self.device)
-        self.batch_size: int = args.batch_size
+        self.batch_size: int = args.batch_size or BATCH_SIZE
         self.segments = self.config.data.labels == "masks"
         deq = self.config.deq
         self.thinking = Thinking(deq.rounds, deq.eval_budgets, deq.restarts, deq.start_noise)

@@ -12,18 +12,21 @@ from typing import Any
 
 import torch
 
-from deq.cli.common import LoadedModel, add_data_argument, add_model_arguments
+from deq.cli.common import BATCH_SIZE, LoadedModel, add_data_argument, add_model_arguments
+from deq.config.components import Component
 from deq.config.schema import TrainerConfig
 from deq.data.seeds import seeded
 from deq.training.errors import record_unreadable
 from deq.training.evaluation import Evaluator
+
+log = logging.getLogger(__name__)
 
 _CLASSIFICATION = {"top1": "top-1", "top5": "top-5"}
 _SEGMENTATION = {"miou": "mean IoU", "accuracy": "pixel accuracy"}
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    add_model_arguments(parser)
+    add_model_arguments(parser, None, f"{BATCH_SIZE}, or the run's for data.class_path")
     add_data_argument(parser)
     add = parser.add_argument
     add("--budgets", type=int, nargs="+", help="also with these numbers of steps, or of rounds")
@@ -78,7 +81,12 @@ def _own_loaders(loaded: LoadedModel, args: argparse.Namespace) -> dict[str, Ite
     if (split := args.split or "val") not in ("train", "val", "test"):
         raise ValueError(f"data.class_path has the splits train, val and test, not {split}")
     settings = replace(config.data, **vars(named), root=args.root or config.data.root)
-    data = own_data.build_data(replace(config, data=settings), batch=args.batch_size)
+    if named != (had := Component(config.data.class_path, config.data.init_args)):
+        log.info("The data is %s, where the run had %s", named, had if had.class_path else "images")
+    # The batch is the run's, since a loader may drop its last one, or pad each to its longest.
+    training = loaded.checkpoint["training"] or {}
+    world = len(training.get("ranks") or [None])
+    data = own_data.build_data(replace(config, data=settings), world, args.batch_size)
     # Data modules ask their trainer for their rank, and whether it is training.
     logging.getLogger("pytorch_lightning").setLevel(logging.WARNING)
     alone = one_device_arguments(TrainerConfig(precision=32), loaded.device.type == "cuda", 0)
@@ -88,7 +96,7 @@ def _own_loaders(loaded: LoadedModel, args: argparse.Namespace) -> dict[str, Ite
         own_data.prepare(data)
     with seeded(config.seed):  # as in training, so that a random split is the same
         data.setup("test" if split == "test" else "fit")
-    state = (loaded.checkpoint["training"] or {}).get("own_data")
+    state = training.get("own_data")
     if state and named.class_path == config.data.class_path:
         data.load_state_dict(state)
     loaders = own_data.named_loaders(data, f"{split}_dataloader", config.seed)

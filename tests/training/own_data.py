@@ -83,6 +83,11 @@ class Corners(pl.LightningDataModule):
         return {"near": data.DataLoader(Points(9), self.size), "listed": stream}
 
 
+class WholeBatches(Corners):
+    def val_dataloader(self):
+        return data.DataLoader(Points(70), self.size, drop_last=True)
+
+
 class Hooked(Corners):
     """It augments on the device, and keeps a running mean."""
 

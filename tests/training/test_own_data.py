@@ -86,6 +86,18 @@ def test_hooks_with_noise_and_state_resume_and_validate(fit, command, words):
     assert found["loss"] == pytest.approx(float(read_log(Path("runs/a"))[-1]["val/loss"]), rel=1e-5)
 
 
+def test_validate_gives_it_the_runs_batch_and_says_if_it_is_other_data(fit, command):
+    words = ("--data.class_path=tests.training.own_data.WholeBatches", "--data.batch_size=12")
+    assert (
+        "on 66 held-out" in fit(*words, "--data.device_batch_size=6", "--trainer.max_steps=1").out
+    )
+    words = ("validate", "runs/a", "-c", "runs/a/config.yaml")
+    found = command(*words)
+    assert found.out.startswith("66 samples") and "where the run had" not in found.err
+    assert command(*words, "--batch_size=20").out.startswith("60 samples")
+    assert "where the run had" in command("validate", "runs/a", "-c", "own.yaml").err
+
+
 def test_validate_and_compare_take_it_and_only_from_a_config(fit, command):
     assert "on 9 held-out samples" in fit("--deq.eval_budgets=[1]").out
     logged = read_log(Path("runs/a"))[-1]
