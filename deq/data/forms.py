@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Literal
 
+from deq._core.advice import log_warning
 from deq.config.schema import DataConfig
 from deq.data.files import check_link, entries, folders_in, holds_images, image_files
 from deq.data.readers import tables
@@ -165,6 +166,13 @@ def label_tables(folder: Path, root: Path, data: DataConfig) -> tuple[Path, ...]
                 f"the folders in {folder} may be the classes, but {found[0]} labels their images "
                 f"otherwise; pass --data.label_column {column} to go by it, or --data.labels "
                 "classes to go by the folders"
+            )
+        if data.labels == "auto" and (others := tables.unknown_columns(found[0])):
+            log_warning(
+                f"The folders in {folder} are taken as classes, and {found[0]} is not used. To go "
+                f"by one of its columns ({', '.join(others)}), pass it as --data.label_column; if "
+                "the folders are the classes, pass --data.labels classes",
+                "the-layout-is-in-doubt",
             )
         return ()
     return found

@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from deq._core.advice import log_warning
 from deq.config.schema import DataConfig
 from deq.data import classes as class_lists
 from deq.data import mask_labels
@@ -79,6 +80,12 @@ def find_splits(
         if share := _unlabelled_share(train.reader):
             notes.append(f"{share:.1%} of the training pixels are unlabelled, and don't count.")
     else:
+        if count := train.unlabelled + val.unlabelled:
+            log_warning(
+                f"{count:,} image(s) have no label or a negative one, and are left out. If -1 is a "
+                "class, number the classes from 0 or give them names",
+                "images-are-left-out",
+            )
         own = class_lists.own_classes(train, val, data.num_classes)
         classes = class_lists.in_known_order(own, known)
         for split in (train, val):

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import hashlib
+import re
 from collections.abc import Iterator
 from contextlib import suppress
 from typing import Any
@@ -44,9 +45,9 @@ def suspicions(found: Found, most: int) -> Iterator[str]:
         yield f"The classes are unbalanced: they have from {fewest:,} to {train.max():,} images."
     alike: dict[str, str] = {}
     for name in found.classes:
-        if (
-            other := alike.setdefault("".join(filter(str.isalnum, name.casefold())) or name, name)
-        ) != name:
+        is_number = re.fullmatch(r"-?\d+(\.\d+)?", name)  # Its sign and point matter.
+        plain = name if is_number else "".join(filter(str.isalnum, name.casefold())) or name
+        if (other := alike.setdefault(plain, name)) != name:
             yield f"The classes {other!r} and {name!r} may be one."
     yield from _repeats(found, most)
     yield from _unreadable(found)

@@ -139,9 +139,10 @@ def _count_classes(reader: MaskReader, ignore_label: int | None) -> int:
     if values[-1] > 2 * len(values):
         raise ValueError(
             f"the mask {reader.first_with[values[-1]]} has the label {values[-1]}, though only "
-            f"{len(values)} labels occur in all. Number the classes from 0, or name them in "
-            f"classes.txt, or if it marks unlabelled pixels pass --data.ignore_label {values[-1]}. "
-            "A mask that was once a JPEG, or was resized smoothly, has such labels too"
+            f"{len(values)} labels occur in all. Number the classes from 0, or name them all in "
+            "classes.txt. Only if it marks unlabelled pixels, pass --data.ignore_label "
+            f"{values[-1]}. A mask that was once a JPEG, or was resized smoothly, has such labels "
+            "too"
         )
     return values[-1] + 1
 

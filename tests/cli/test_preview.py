@@ -41,6 +41,13 @@ def test_masks_are_drawn_with_their_pixel_counts(here, command):
     assert f"{count}  green" in out and Image.open("sheet.jpg").format == "JPEG"
 
 
+def test_names_may_be_one_class_but_numbers_with_other_signs_are_not(here, command):
+    for name in ("-1", "1", "1.5", "15", "Sea lion", "sea-lion"):
+        shutil.copytree("images/train/green", f"set/{name}")
+    out = command("preview", "-c", "tiny.yaml", "--data.root=set").out
+    assert out.count("may be one") == 1 and "'Sea lion' and 'sea-lion' may be one" in out
+
+
 def test_a_warning_counts_as_suspicious(here, command):
     shutil.copy("images/train/green/0.png", "images/train/stray.png")
     out = command("preview", "-c", "tiny.yaml", "--data.root=images").out

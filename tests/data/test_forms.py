@@ -153,6 +153,38 @@ def test_a_table_with_an_index_and_a_column_of_splits(here, caplog, start, slash
     assert "The column split" in caplog.text
 
 
+def write_labels(labels):
+    shutil.copytree("images/train/green", "set", dirs_exist_ok=True)
+    rows = (f'{at}.png,"{labels[at % len(labels)]}"' for at in range(12))
+    Path("set/metadata.csv").write_text("\n".join(["file_name,label", *rows]))
+
+
+@pytest.mark.parametrize(
+    "labels", [("0", "1", "-1"), ("NA", "none", "#N/A"), ("#1", "[a]", "#REF!"), ("a", "b", "")]
+)
+def test_images_without_a_label_are_left_out_with_a_warning(here, caplog, labels):
+    write_labels(labels)
+    assert splits("set").class_names == list(labels[:2])
+    assert "4 image(s) have no label or a negative one" in caplog.text
+
+
+@pytest.mark.parametrize("cell", ["['cat', 'dog']", "['cat']", "[0 1 0]", "[]"])
+def test_lists_that_pandas_wrote_as_text_are_no_classes(here, cell):
+    write_labels(["cat", cell])
+    with pytest.raises(ValueError, match="one class number or name for each image"):
+        splits("set")
+
+
+def test_a_table_beside_class_folders_is_not_passed_over_in_silence(here, caplog):
+    rows = [f"{p.parent.name}/{p.name},{p.stem}" for p in Path("images/train").glob("*/*")]
+    Path("images/train/metadata.csv").write_text("\n".join(["file_name,grade", *rows]), "utf-8")
+    assert len(splits("images/train", label_column="grade").class_names) == 12
+    assert splits("images/train", labels="classes").class_names == list(COLOURS)
+    assert not caplog.text
+    assert splits("images/train").class_names == list(COLOURS)
+    assert caplog.text.count("one of its columns (grade)") == 1
+
+
 def test_an_unfinished_download_of_img2dataset_is_not_taken_for_classes(here):
     as_img2dataset_files("other")
     shutil.copytree("images/val/green", "other/train/00001")

@@ -33,6 +33,11 @@ class Listing:
             raise ValueError(f"{self.source} holds no labelled images{others}")
         self.check_labels("its list of names")
 
+    @property
+    def unlabelled(self) -> int:
+        """How many of the files or rows that were passed over are images that have no class."""
+        return sum(count for kind, count in self.passed_over.items() if " without a " in kind)
+
     def check_labels(self, named_by: str) -> None:
         limit = MAX_CLASSES if self.names is None else len(self.names)
         if (highest := self.reader.labels.max()) >= limit:

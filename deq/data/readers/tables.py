@@ -24,9 +24,13 @@ from deq.data.readers.listing import Listing, as_label, encode_labels
 
 METADATA = ("metadata.csv", "metadata.jsonl", "metadata.parquet")
 LABEL_COLUMNS = ("label", "labels", "fine_label", "class", "cls", "category")
+_FILE_COLUMNS = ("file_name", "filename", "image_file_name", "image", "image_path", "file", "path")
 
 _BEFORE_HEADER = re.compile(r'\A(?:[\s,;|"]*(?:sep=.[\s,;|"]*)?[\r\n])?')
 """Empty rows, and the line in which Excel may name the separator."""
+_SPREADSHEET_ERROR = re.compile(r"#(N/A|NAME\?|(VALUE|REF|DIV/0|NULL|NUM|SPILL|CALC)!)")
+_WRITTEN_LIST = re.compile(r"""\[(['"].*['"]|[\d\s,.-]*)\]""")
+"""As pandas writes a list into a cell."""
 
 Label = int | str | None
 
@@ -79,6 +83,14 @@ def other_classes_than_folders(tables: tuple[Path, ...], folder: Path) -> str | 
     return column if any(len(set(side)) < len(pairs) for side in zip(*pairs)) else None
 
 
+def unknown_columns(table: Path) -> list[str]:
+    """The columns that may hold labels, if none of a metadata file's has a usual name for them."""
+    header = _header(table)
+    if table.name not in METADATA or _column(header, LABEL_COLUMNS):
+        return []
+    return [name for name in header if name and name != _column(header, _FILE_COLUMNS)]
+
+
 def _labels_by_image(
     folder: Path, tables: tuple[Path, ...], column: str | None
 ) -> dict[str, Label]:
@@ -100,11 +112,7 @@ def _labelled(table: Path, chosen: str | None) -> Iterator[tuple[str, Label]]:
         # A header has no image's number.
         yield from ((_stem(w[0]), w[1]) for w in lines if len(w) > 1 and re.search(r"\d", w[0]))
         return
-    files = (
-        ("file_name", "filename", "image_file_name", "image", "image_path", "file", "path")
-        if table.name in METADATA
-        else ("key",)
-    )
+    files = _FILE_COLUMNS if table.name in METADATA else ("key",)
     name = column = None
     for row in _rows(table):
         name = name or _column(row, files)
@@ -113,11 +121,19 @@ def _labelled(table: Path, chosen: str | None) -> Iterator[tuple[str, Label]]:
             lacks = f"{chosen or 'label'}; name the labels' with --data.label_column"
             has = f"{table} has the columns {', '.join(map(str, row))}"
             raise ValueError(f"{has}, but no {lacks if name else files[0]}")
-        label, file = as_label(row.get(column), f"{table}: the column {column}"), row.get(name)
+        cell, file = row.get(column), row.get(name)
+        label = as_label(_as_meant(cell), f"{table}: the column {column}")
         if table.name in METADATA and file:
             yield _named(table, file), label
         elif file and row.get("status", "success") == "success":  # img2dataset lists its failures.
             yield str(file), label
+
+
+def _as_meant(cell: Any) -> Any:
+    """Text that stands for a missing value or for a list is no name of a class."""
+    if isinstance(cell, str) and _WRITTEN_LIST.fullmatch(cell):
+        return [part.strip(" '\"") for part in cell[1:-1].split(",")]
+    return None if isinstance(cell, str) and _SPREADSHEET_ERROR.fullmatch(cell) else cell
 
 
 def _column(row: Collection[str], names: Iterable[str]) -> str | None:
