@@ -13,6 +13,7 @@ import pytorch_lightning as pl
 
 from deq.data.loader import WorkersDied
 from deq.training import folder, run_state
+from deq.training.batch_norm import warn_if_unsettled
 from deq.training.callbacks.checkpoint_saver import CheckpointSaver
 from deq.training.callbacks.run_folder import RunFolder
 from deq.training.datamodule import RunDataModule
@@ -67,6 +68,7 @@ class Job:
                 raise
             else:
                 end_together()
+                warn_if_unsettled(self.module.model)
                 outcome = self._summary(), 0
         # Not after an error: closing would wait for collectives that another rank never joins.
         if self.starts_group:

@@ -17,6 +17,7 @@ from deq.data.seeds import seed_cpu
 from deq.models.layers import find_layers, unrolled_steps
 from deq.models.mdeq import MDEQ
 from deq.stabilizers import is_due, project_spectral_
+from deq.training.batch_norm import batch_norms
 from deq.training.compiling import CompiledSolve
 from deq.training.cuda_graph import Step, StepGraphs
 from deq.training.gradient_check import COSINE, USUAL_INTERVAL, is_approximate
@@ -26,7 +27,6 @@ from deq.training.plan import Plan
 from deq.training.tasks.base import Task
 from deq.training.trainer_rounds import TrainerRounds
 
-_BATCH_NORMS = (nn.BatchNorm1d, nn.BatchNorm2d, nn.BatchNorm3d, nn.SyncBatchNorm)
 _SHARED_SETTINGS = (
     *("warmup_depth", "residual_weight", "start_weight", "jacobian_weight", "jacobian_frequency"),
     *("correction", "correction_decay", "rounds", "start_noise", "eval_budgets", "restarts"),
@@ -76,9 +76,8 @@ class RunModule(DEQModule):
 
     def on_train_epoch_start(self) -> None:
         if self.config.optim.freeze_batchnorm:
-            for module in self.model.modules():
-                if isinstance(module, _BATCH_NORMS):
-                    module.eval()
+            for norm in batch_norms(self.model).values():
+                norm.eval()
 
     def training_step(self, batch: Any, batch_idx: int) -> Tensor:
         part = batch_idx % self.plan.accumulate

@@ -3,11 +3,13 @@
 import re
 
 import pytest
+import torch
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 from torch.testing import assert_close
 
 from deq.checkpoint.format import read_checkpoint
 from deq.models import load_checkpoint
+from deq.training.batch_norm import warn_if_unsettled
 from tests.runs import parse_config, read_log
 from tests.tiers import slow
 
@@ -41,6 +43,23 @@ def test_a_run_leaves_its_config_checkpoints_and_logs(command, here):
     assert (
         len(list((here / "runs").iterdir())) == 2 and (folder / "last.ckpt").read_bytes() == before
     )
+
+
+def test_a_run_says_if_batchnorm_has_not_settled(train):
+    assert "too short for BatchNorm" in train("--trainer.max_steps=2").err
+    frozen = train("--trainer.max_steps=2", "--optim.freeze_batchnorm=true", name="b")
+    assert "too short" not in frozen.err
+
+
+def test_batchnorm_has_settled_once_its_variance_is_near_that_of_the_data(caplog):
+    norm, x = torch.nn.BatchNorm1d(4), 0.02 * torch.randn(4096, 4)
+    for _ in range(120):
+        norm(x)
+        caplog.clear()
+        warn_if_unsettled(torch.nn.Sequential(norm))
+        excess = (norm.running_var / x.var(0)).median()
+        assert caplog.text if excess > 1.5 else excess > 1.2 or not caplog.text
+    assert excess < 1.2
 
 
 ADJOINT = "--solver=AdjointBroyden(tol=0)"
